@@ -1,0 +1,1 @@
+"""The radio, and what goes over it."""

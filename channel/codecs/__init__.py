@@ -1,0 +1,1 @@
+"""Ways to turn a gradient into packets and back."""

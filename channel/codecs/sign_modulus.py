@@ -1,0 +1,82 @@
+"""The paper's packets: signs, and stochastically quantized moduli with their ranges."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from spfl.channel import packets
+from spfl.channel.codecs.base import Codec, Numbers, check_magnitudes
+from spfl.channel.quantizer import Quantizer
+from spfl.channel.streams import Key
+from spfl.channel.vectors import Vector, energy, inner
+
+
+@dataclass(frozen=True)
+class SignModulusCodec(Codec):
+    """Signs in the first packet and moduli in the second."""
+
+    bits: int
+    segments: list[int]
+    seeded: bool = False
+    reports: ClassVar = ("energy", "compensation-energy", "overlap", "quantization-error")
+
+    @cached_property
+    def quantizer(self) -> Quantizer:
+        """The quantizer of the moduli."""
+        return Quantizer(self.bits, self.segments)
+
+    @property
+    def sign_bits(self) -> int:
+        """The size of the signs."""
+        return 8 * packets.packed_bytes(self.length)
+
+    @property
+    def modulus_bits(self) -> int:
+        """The size of the moduli, with two floats for each range."""
+        return 8 * packets.packed_bytes(self.length, self.bits) + 64 * len(self.segments)
+
+    def compensation(self, reference: Vector | None, gradient_energy: float, key: Key) -> Vector:
+        """ḡ: the server's vector, or else seeded or equal moduli with the gradient's norm."""
+        if reference is not None:
+            return reference
+        if self.seeded:
+            shape = key.stream("compensation").standard_exponential(self.length, np.float32)
+        else:
+            shape = np.ones(self.length, np.float32)
+        return shape * np.float32(np.sqrt(gradient_energy / energy(shape)))
+
+    def report(
+        self, gradient: Vector, reference: Vector | None, key: Key
+    ) -> tuple[Vector, Numbers]:
+        """‖g‖², ‖ḡ‖², υ and δ²."""
+        moduli, total = np.abs(gradient), energy(gradient)
+        fill = self.compensation(reference, total, key)
+        values = total, energy(fill), inner(moduli, fill), self.quantizer.error(moduli)
+        return gradient, dict(zip(self.reports, values, strict=True))
+
+    def encode(self, kept: Vector, order: Numbers, key: Key) -> tuple[bytes, bytes]:
+        """Moduli that get no power are not coded."""
+        rng = key.stream("quantizer")
+        signs = packets.pack_signs(kept, rng)
+        if order["alpha"] == 1:
+            return signs, b""
+        ranges, codes = self.quantizer.quantize(np.abs(kept), rng)
+        return signs, packets.pack_floats(ranges) + packets.pack_codes(codes, self.bits)
+
+    def moduli(self, packet: bytes) -> Vector:
+        """Read a modulus packet."""
+        ranges = packets.unpack_floats(packet, 2 * len(self.segments)).reshape(-1, 2)
+        codes = packets.unpack_codes(packet[ranges.nbytes :], self.length, self.bits)
+        return self.quantizer.restore(ranges, codes)
+
+    def decode(self, first: bytes, second: bytes | None, order: Numbers, key: Key) -> Vector:
+        """Signs times moduli, or bare signs."""
+        signs = packets.unpack_signs(first, self.length)
+        return signs if second is None else np.multiply(signs, self.moduli(second), out=signs)
+
+    def check(self, first: bytes, second: bytes, report: Numbers) -> None:
+        """No modulus exceeds the norm."""
+        if second:
+            check_magnitudes(second, 2 * len(self.segments), np.sqrt(report["energy"]))

@@ -1,0 +1,50 @@
+"""One packet for the whole gradient, as the baselines send it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from spfl.channel.codecs.base import Codec, Numbers
+from spfl.channel.codecs.rotated import RotatedCodec
+from spfl.channel.codecs.sign_modulus import SignModulusCodec
+from spfl.channel.streams import Key
+from spfl.channel.vectors import Vector
+
+
+@dataclass(frozen=True)
+class WholeCodec(Codec):
+    """The two packets of SP-FL, or of SP-FL+ if `rotated`, joined into one."""
+
+    bits: int
+    segments: list[int]
+    rotated: bool = False
+
+    @cached_property
+    def _parts(self) -> tuple[Codec, Numbers, int, int]:
+        """The codec that does the work, its order, and the bits in its two packets."""
+        if not self.rotated:
+            plain = SignModulusCodec(self.length, self.bits, self.segments)
+            return plain, {"alpha": 0.5}, plain.sign_bits, plain.modulus_bits
+        codec = RotatedCodec(self.length)
+        signs = codec.coordinates
+        order = {"signs": signs, "bits": self.bits}
+        return codec, order, int(codec.sign_bits(signs)), int(codec.modulus_bits(signs, self.bits))
+
+    @property
+    def packet_bits(self) -> int:
+        """The size of the packet."""
+        return self._parts[2] + self._parts[3]
+
+    def encode(self, kept: Vector, order: Numbers, key: Key) -> tuple[bytes, bytes]:
+        """Everything goes in the first packet."""
+        codec, fixed, _, _ = self._parts
+        return b"".join(codec.encode(kept, fixed, key)), b""
+
+    def decode(self, first: bytes, second: bytes | None, order: Numbers, key: Key) -> Vector:
+        """An unbiased estimate of the gradient."""
+        codec, fixed, cut, _ = self._parts
+        return codec.decode(first[: cut // 8], first[cut // 8 :] or None, fixed, key)
+
+    def check(self, first: bytes, second: bytes, report: Numbers) -> None:
+        """As for the two parts."""
+        codec, _, cut, _ = self._parts
+        codec.check(first[: cut // 8], first[cut // 8 :], report)

@@ -1,0 +1,27 @@
+"""The names in the messages between server and devices, and the limits on them."""
+
+VERSION = 1
+
+# Records.
+ARRAYS = "arrays"
+CONFIG = "config"
+UPLINK = "uplink"
+"""The envelope, in both directions."""
+REPORT = "uplink-report"
+ORDER = "uplink-order"
+VECTORS = "uplink-vectors"
+"""The reference going down, the packets coming up, and the raw gradient for diagnostics."""
+
+# The steps that an envelope can ask for.
+HELLO, TRAIN, UPLOAD, LOSS = "hello", "train", "upload", "loss"
+
+# A node's settings, as Flower's simulation engine names them.
+PARTITION_ID = "partition-id"
+NUM_PARTITIONS = "num-partitions"
+DATA_ROOT = "data-root"
+
+MAX_DEVICES = 100_000
+MAX_BITS = 16
+MAX_MESSAGE_BYTES = 2**31 - 1
+"""A model and its reference vector go down in one message, at 8 bytes for each parameter."""
+MAX_PARAMETERS = 250_000_000

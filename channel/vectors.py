@@ -1,0 +1,23 @@
+"""Array types, and the one inner product that every engine computes alike."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Vector = NDArray[np.float32]
+"""A flattened gradient or model."""
+
+Values = NDArray[Any]
+"""Numbers or flags, usually one for each device."""
+
+
+def inner(a: Values, b: Values) -> float:
+    """⟨a, b⟩ by pairwise summation. BLAS would round differently with its number of threads."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return float(np.add.reduce(a * b))
+
+
+def energy(a: Values) -> float:
+    """‖a‖²."""
+    return inner(a, a)

@@ -1,0 +1,71 @@
+"""Sign-prioritized federated learning over a fading uplink.
+
+The names in `__all__` are the public API. They load on first use, so `import spfl` is instant.
+"""
+
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+# In a checkout and in a Flower app bundle, `channel/` and the others lie beside this folder.
+# In a wheel they lie inside it. Either way they are imported as `spfl.channel` and so on.
+if not (Path(__file__).parent / "channel").is_dir():
+    __path__.append(str(Path(__file__).parent.parent))
+
+if TYPE_CHECKING:
+    from spfl.api import Result, allocate, load, run
+    from spfl.channel.link import Plan
+    from spfl.client_app.mod import uplink_mod
+    from spfl.conf.errors import SpflError
+    from spfl.conf.schema import Channel, Options
+    from spfl.strategy.base import UplinkStrategy
+    from spfl.strategy.dds import DDSStrategy
+    from spfl.strategy.error_free import ErrorFreeStrategy
+    from spfl.strategy.one_bit import OneBitStrategy
+    from spfl.strategy.scheduling import SchedulingStrategy
+    from spfl.strategy.spfl import SPFLStrategy
+    from spfl.strategy.spfl_plus import SPFLPlusStrategy
+
+__all__ = [
+    "Channel",
+    "DDSStrategy",
+    "ErrorFreeStrategy",
+    "OneBitStrategy",
+    "Options",
+    "Plan",
+    "Result",
+    "SPFLPlusStrategy",
+    "SPFLStrategy",
+    "SchedulingStrategy",
+    "SpflError",
+    "UplinkStrategy",
+    "allocate",
+    "load",
+    "run",
+    "uplink_mod",
+]
+
+_HOMES = {
+    "Channel": "conf.schema",
+    "DDSStrategy": "strategy.dds",
+    "ErrorFreeStrategy": "strategy.error_free",
+    "OneBitStrategy": "strategy.one_bit",
+    "Options": "conf.schema",
+    "Plan": "channel.link",
+    "Result": "api",
+    "SPFLPlusStrategy": "strategy.spfl_plus",
+    "SPFLStrategy": "strategy.spfl",
+    "SchedulingStrategy": "strategy.scheduling",
+    "SpflError": "conf.errors",
+    "UplinkStrategy": "strategy.base",
+    "allocate": "api",
+    "load": "api",
+    "run": "api",
+    "uplink_mod": "client_app.mod",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'spfl' has no attribute {name!r}")
+    return getattr(import_module(f"spfl.{_HOMES[name]}"), name)
