@@ -1,0 +1,153 @@
+"""From what users type to checked settings. Hydra goes no further than this package."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from hydra import compose, initialize_config_dir
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+from spfl.conf.errors import SettingError, suggest
+from spfl.conf.schema import PATHS, Settings
+from spfl.conf.settings_file import canonical, dotted, read_settings
+from spfl.conf.targets import locate
+
+HERE = Path(__file__).parent
+GROUPS = ("method", "allocator", "data", "model", "channel", "partition", "experiment", "size")
+Overrides = dict[str, Any]
+"""Values by dotted name. A group's name chooses one of its YAML files."""
+
+
+def parse(words: Iterable[str]) -> Overrides:
+    """Read KEY=VALUE words. Values follow Hydra's grammar, but a path is taken as typed."""
+    values = {}
+    for word in words:
+        key, equals, text = word.partition("=")
+        key = canonical(key.lstrip("+"))
+        if not equals or not key:
+            raise SettingError(f"{word!r} is not a setting. Write KEY=VALUE, as in rounds=50.")
+        values[key] = _value(key, text.strip())
+    return values
+
+
+def _value(key: str, text: str) -> Any:
+    if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"":
+        return text[1:-1]
+    if key in PATHS:
+        return None if text == "null" else text
+    if text.isidentifier() and text.lower() not in ("true", "false", "null", "inf", "nan"):
+        return text
+    try:
+        override = OverridesParser.create().parse_override(f"value={text}")
+    except HydraException:
+        return text
+    return text if override.is_sweep_override() else override.value()
+
+
+def over_file(path: str | None, overrides: Overrides) -> Overrides:
+    """A settings file's values with overrides on top. Choosing a group anew drops the file's."""
+    values = {} if path is None else read_settings(path)
+    for group in GROUPS:
+        chosen, before = overrides.get(group), values.get(f"{group}.name", values.get(group))
+        if chosen is not None and before not in (None, chosen):
+            whole = group in ("method", "model")  # Their keys are arguments of the old choice.
+            dropped = f"{group}." if whole else f"{group}.name"
+            values = {name: v for name, v in values.items() if not name.startswith(dropped)}
+    return values | overrides
+
+
+def choices(group: str, config_dirs: Sequence[str] = ()) -> list[str]:
+    """The YAML files of a group."""
+    folders = [Path(folder) / group for folder in (HERE, *config_dirs)]
+    return sorted({file.stem for folder in folders for file in folder.glob("*.yaml")})
+
+
+def layered(overrides: Overrides, config_dirs: Sequence[str] = ()) -> Overrides:
+    """The values of the chosen YAML files with the overrides on top, unchecked."""
+    values = dotted(overrides)
+    chosen = {}
+    for group in GROUPS:
+        known = choices(group, config_dirs)
+        named = values.get(f"{group}.name")
+        if group not in values and named not in known:
+            continue
+        choice = str(values.pop(group, named)).strip()
+        chosen[group] = choice if choice in known else choice.lower()
+        if chosen[group] not in known:
+            raise SettingError(
+                f"{group}={choice} is refused: choose from {', '.join(known)}."
+                + suggest(choice, known)
+            )
+    for group in ("method", "model"):
+        if f"{group}._target_" in values and group not in chosen:
+            values.setdefault(f"{group}.name", str(values[f"{group}._target_"]).rsplit(".")[-1])
+    if values.get("data._target_") and "data" not in chosen:
+        chosen["data"] = "custom"
+    return _composed(chosen, config_dirs) | values
+
+
+def _composed(chosen: Mapping[str, str], config_dirs: Sequence[str]) -> Overrides:
+    words = [f"{group}={choice}" for group, choice in chosen.items()]
+    if config_dirs:
+        quoted = (str(Path(folder).absolute()).replace("'", "\\'") for folder in config_dirs)
+        words.append("hydra.searchpath=[" + ",".join(f"'file://{path}'" for path in quoted) + "]")
+    callers = GlobalHydra.instance().hydra  # The caller may itself be a Hydra application.
+    GlobalHydra.instance().clear()
+    try:
+        with initialize_config_dir(str(HERE), version_base="1.3"):
+            tree = OmegaConf.to_container(compose("config", words), resolve=True)
+    except (HydraException, OmegaConfBaseException, YAMLError, UnicodeError) as error:
+        raise SettingError(f"The YAML cannot be composed: {' '.join(str(error).split())}") from None
+    finally:
+        GlobalHydra.instance().hydra = callers
+    assert isinstance(tree, dict)
+    return dotted(tree)
+
+
+def check(values: Overrides) -> Settings:
+    """Validate dotted values, make the paths absolute, and fill in the method's defaults."""
+    values = {name: value for name, value in values.items() if name != "sweep"}
+    workdir = _absolute(Path.cwd(), values.get("workdir") or ".")
+    values["workdir"] = workdir
+    values.setdefault("data.root", "data")
+    for name in PATHS:
+        if values.get(name) == "":
+            raise SettingError(f"{name} is empty. Give it a path.")
+        if values.get(name) is not None:
+            values[name] = _absolute(Path(workdir), values[name])
+    tree = _nested(values)
+    settings = Settings.checked(tree)
+    strategy = locate(settings.method.target, "method._target_", workdir)
+    if not hasattr(strategy, "Options"):
+        raise SettingError(f"method._target_={settings.method.target} is not an UplinkStrategy.")
+    options = strategy.Options.checked(settings.method.arguments, "method.")
+    strategy.refuse(settings, options)
+    tree["method"] |= options.model_dump()
+    if settings.channel.cell_file is not None:
+        tree["devices"] = len(settings.channel.link(settings.devices))
+    return Settings.checked(tree)
+
+
+def _absolute(base: Path, path: object) -> str:
+    return os.path.normpath(base / os.path.expanduser(str(path)))  # noqa: PTH111 (never raises)
+
+
+def _nested(values: Overrides) -> dict[str, Any]:
+    tree: dict[str, Any] = {}
+    for name, value in values.items():
+        *path, last = name.split(".")
+        node = tree
+        for key in path:
+            if node.get(key) is None:
+                node[key] = {}
+            node = node[key]
+            if not isinstance(node, dict):
+                raise SettingError(f"{name} is not a setting: {key} is one value, not a group.")
+        node[last] = value
+    return tree

@@ -1,0 +1,2 @@
+name: dds
+_target_: spfl.strategy.dds.DDSStrategy

@@ -1,0 +1,2 @@
+name: one_bit
+_target_: spfl.strategy.one_bit.OneBitStrategy

@@ -1,0 +1,2 @@
+name: scheduling
+_target_: spfl.strategy.scheduling.SchedulingStrategy

@@ -1,0 +1,2 @@
+name: spfl
+_target_: spfl.strategy.spfl.SPFLStrategy

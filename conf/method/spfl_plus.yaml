@@ -1,0 +1,2 @@
+name: spfl_plus
+_target_: spfl.strategy.spfl_plus.SPFLPlusStrategy

@@ -1,0 +1,2 @@
+name: mlp
+_target_: spfl.workload.models.mlp

@@ -1,0 +1,2 @@
+name: resnet18
+_target_: spfl.workload.models.resnet18

@@ -1,0 +1,65 @@
+"""The built-in models. Each is told the shape of one input and the number of classes."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import nn
+
+from spfl.conf.errors import SettingError
+
+# Two 5 × 5 convolutions, each followed by pooling, leave nothing of a smaller image.
+LENET_LEAST_SIDE = 16
+
+
+class _Floats(nn.Module):
+    """Hands images on with the channel last in memory, where small convolutions run faster."""
+
+    def forward(self, inputs: torch.Tensor) -> torch.Tensor:
+        layout = torch.channels_last if inputs.ndim == 4 else torch.contiguous_format
+        return inputs.float().contiguous(memory_format=layout)
+
+
+def _dense(widths: Sequence[int]) -> list[nn.Module]:
+    layers = [layer for pair in pairwise(widths) for layer in (nn.Linear(*pair), nn.ReLU())]
+    return [nn.Flatten(), *layers[:-1]]
+
+
+def mlp(input_shape: Sequence[int], classes: int, hidden: Sequence[int] = (256, 160)) -> nn.Module:
+    """A ReLU network: 59,370 parameters on the digits, so that the paper's radio suits it."""
+    return nn.Sequential(_Floats(), *_dense([math.prod(input_shape), *hidden, classes]))
+
+
+def lenet(input_shape: Sequence[int], classes: int) -> nn.Module:
+    """The paper's network: 62,006 parameters on CIFAR-10."""
+    if not _suits_lenet(input_shape):
+        raise SettingError(
+            f"model=lenet needs images of at least {LENET_LEAST_SIDE} pixels a side, but the "
+            f"inputs have shape {tuple(input_shape)}. Use model=mlp."
+        )
+    channels, *sides = input_shape
+    features = 16 * math.prod(((side - 4) // 2 - 4) // 2 for side in sides)
+    # Pooling commutes with ReLU, and leaves it a quarter of the work.
+    return nn.Sequential(
+        _Floats(),
+        *(nn.Conv2d(channels, 6, 5), nn.MaxPool2d(2), nn.ReLU()),
+        *(nn.Conv2d(6, 16, 5), nn.MaxPool2d(2), nn.ReLU()),
+        *_dense([features, 120, 84, classes]),
+    )
+
+
+def resnet18(classes: int) -> nn.Module:
+    """torchvision's ResNet-18, untrained, for RGB images."""
+    from torchvision import models
+
+    return models.resnet18(num_classes=classes)
+
+
+def auto(input_shape: Sequence[int], classes: int) -> nn.Module:
+    """LeNet for images that are large enough, and the MLP for anything else."""
+    return (lenet if _suits_lenet(input_shape) else mlp)(input_shape, classes)
+
+
+def _suits_lenet(input_shape: Sequence[int]) -> bool:
+    return len(input_shape) == 3 and min(input_shape[1:]) >= LENET_LEAST_SIDE

@@ -1,0 +1,55 @@
+"""Deal the training set out to the devices. No example is used twice, and no shard is empty."""
+
+import numpy as np
+
+from spfl.channel.vectors import Values
+from spfl.conf.errors import SettingError
+from spfl.conf.schema import Partition
+
+
+def deal(labels: Values, devices: int, how: Partition, rng: np.random.Generator) -> list[Values]:
+    """The indices of each device's examples."""
+    if devices > len(labels):
+        raise SettingError(f"devices={devices} is more than the {len(labels)} training examples.")
+    each = min(len(labels) // devices, how.samples_per_device or len(labels))
+    order = rng.permutation(len(labels))
+    skew = None if how.name == "iid" else how.dirichlet
+    if skew is None:
+        sizes = np.full(devices, each)
+        if how.sizes == "unequal":
+            sizes = 1 + rng.multinomial((each - 1) * devices, rng.dirichlet(np.ones(devices)))
+        return np.split(order[: sizes.sum()], np.cumsum(sizes)[:-1])
+    if how.sizes == "unequal":
+        return _split_classes(labels, order[: each * devices], devices, skew, rng)
+    return _mix_classes(labels, order, devices, each, skew, rng)
+
+
+def _mix_classes(
+    labels: Values, order: Values, devices: int, each: int, skew: float, rng: np.random.Generator
+) -> list[Values]:
+    """The paper's: equal shards, each with a Dirichlet mix of classes, as far as stocks last."""
+    stocks = [order[labels[order] == label] for label in np.unique(labels)]
+    left = np.array([len(stock) for stock in stocks])
+    shards: dict[int, Values] = {}
+    for device in rng.permutation(devices).tolist():
+        taken = np.zeros_like(left)
+        while (short := each - taken.sum()) > 0:
+            # A device whose classes ran out draws a new mix of the others, so it stays skewed.
+            available = np.flatnonzero(left > taken)
+            taken[available] += rng.multinomial(short, rng.dirichlet(np.full(len(available), skew)))
+            taken = np.minimum(taken, left)
+        parts = zip(stocks, left - taken, left, strict=True)
+        shards[device] = np.concatenate([stock[start:end] for stock, start, end in parts])
+        left -= taken
+    return [shards[device] for device in range(devices)]
+
+
+def _split_classes(
+    labels: Values, order: Values, devices: int, skew: float, rng: np.random.Generator
+) -> list[Values]:
+    """One example for each device, then each class split among them in Dirichlet shares."""
+    owner = np.arange(len(order))
+    for label in np.unique(labels):
+        members = devices + np.flatnonzero(labels[order[devices:]] == label)
+        owner[members] = rng.choice(devices, len(members), p=rng.dirichlet(np.full(devices, skew)))
+    return np.split(order[np.argsort(owner, kind="stable")], np.cumsum(np.bincount(owner))[:-1])
