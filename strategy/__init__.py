@@ -1,0 +1,1 @@
+"""The methods: what the server asks of the devices, and what it makes of their packets."""

@@ -1,0 +1,124 @@
+"""The allocation problem: minimise Σ G over α in [0, 1] and Σβ ≤ 1."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from spfl.channel.link import Link, Plan, with_retries
+from spfl.channel.vectors import Values
+
+SCA_MAX_DEVICES = 200
+"""The program that `sca` compiles grows with the square of the number of devices."""
+
+# Searches see 1/q grow only slowly past e^500, so that hopeless choices stay finite and ordered.
+_STEEPEST = 500.0
+
+
+@dataclass(frozen=True)
+class Allocation:
+    """An allocator's answer."""
+
+    alpha: Values
+    beta: Values
+    lower_bound: float | None = None
+    price: float | None = None
+    """The price of bandwidth, from which the next round's search starts."""
+    solver_failures: int = 0
+    history: list[float] = field(default_factory=list)
+    """An iterative allocator's objective after each step."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One round's problem. G is linear in the four per-device energies."""
+
+    link: Link
+    sign_bits: int
+    modulus_bits: int
+    gradient_energy: Values
+    compensation_energy: Values
+    overlap: Values
+    quantization_error: Values
+    smoothness: float = 1.0
+    retransmissions: int = 0
+
+    def __len__(self) -> int:
+        return len(self.link)
+
+    @cached_property
+    def coefficients(self) -> Values:
+        """A, B, C and D of the paper's G, a row each."""
+        own, fill, overlap = self.gradient_energy, self.compensation_energy, self.overlap
+        return np.array(
+            [
+                2 * (3 * overlap - 2 * own - fill),
+                np.maximum(own + fill - 2 * overlap, 0),
+                self.smoothness * (own - fill + self.quantization_error),
+                self.smoothness * fill,
+            ]
+        )
+
+    @property
+    def size(self) -> float:
+        """The problem's natural scale."""
+        return float(self.gradient_energy.sum() or self.compensation_energy.sum() or 1.0)
+
+    def weighted(self, factor: Values | float, devices: slice = slice(None)) -> "Problem":
+        """The problem of some of the devices, with each G multiplied by `factor`."""
+        return replace(
+            self,
+            link=self.link.only(devices),
+            gradient_energy=self.gradient_energy[devices] * factor,
+            compensation_energy=self.compensation_energy[devices] * factor,
+            overlap=self.overlap[devices] * factor,
+            quantization_error=self.quantization_error[devices] * factor,
+        )
+
+    def plan(self, alpha: Values, beta: Values) -> Plan:
+        """SP-FL's use of an allocation: half of the band for each packet."""
+        return Plan(
+            beta=beta,
+            alpha=alpha,
+            sign_bits=np.where(beta > 0, self.sign_bits, 0),
+            modulus_bits=np.where((beta > 0) & (alpha < 1), self.modulus_bits, 0),
+            halved=True,
+            retransmissions=self.retransmissions,
+        )
+
+    def needs(self, beta: Values) -> tuple[Values, Values]:
+        """The gain that each packet needs at full power."""
+        return self.link.need(self.sign_bits, beta / 2), self.link.need(self.modulus_bits, beta / 2)
+
+    def costs(self, alpha: Values, beta: Values) -> Values:
+        """Each device's G = A·p + B·p² + C·p/q + D/q, exactly; infinite where 1/q overflows."""
+        log_q, log_p = map(
+            self.link.fading.log_success, self.link.thresholds(self.plan(alpha, beta))
+        )
+        log_q, p = with_retries(log_q, self.retransmissions), np.exp(log_p)
+        a, b, c, d = self.coefficients
+        with np.errstate(all="ignore"):
+            log_moment = np.logaddexp(np.log(np.maximum(c + d, 0)) + log_p, np.log(d * (1 - p)))
+            return p * (a + b * p) + np.where(log_moment > -np.inf, np.exp(log_moment - log_q), 0)
+
+    def objective(self, alpha: Values, beta: Values) -> float:
+        """Σ G."""
+        with np.errstate(over="ignore"):
+            return float(self.costs(alpha, beta).sum())
+
+    def search_costs(self, sign_threshold: Values, modulus_threshold: Values) -> Values:
+        """G for tables of thresholds, fast and always finite."""
+        a, b, c, d = self.coefficients.reshape((4, -1) + (1,) * (sign_threshold.ndim - 1))
+        log_success = self.link.fading.quick_log_success
+        p = np.exp(np.maximum(log_success(modulus_threshold), -700))
+        log_q = with_retries(log_success(sign_threshold), self.retransmissions)
+        return p * (a + b * p) + np.maximum(p * c + d, 0) * tempered_inverse(log_q)
+
+
+def tempered_inverse(log_q: Values) -> Values:
+    """1/q, bent so that it stays below e^570 and still falls as q rises."""
+    exponent = -log_q
+    if exponent.max() > _STEEPEST:
+        excess = np.clip(exponent - _STEEPEST, 0, 1e300)
+        exponent = np.minimum(exponent, _STEEPEST) + np.log1p(excess) / 10
+    return np.exp(exponent)

@@ -1,0 +1,40 @@
+"""The DDS baseline: even bandwidth, one packet, dropped whole."""
+
+from typing import Literal
+
+import numpy as np
+
+from spfl.channel.codecs.whole import WholeCodec
+from spfl.channel.link import Plan
+from spfl.channel.vectors import Values
+from spfl.conf import schema
+from spfl.conf.fields import setting
+from spfl.strategy.one_packet import OnePacketStrategy, mean_of
+from spfl.strategy.round import Round
+
+
+class DDSStrategy(OnePacketStrategy):
+    """The paper leaves open how the gradients that arrive are weighted."""
+
+    class Options(schema.Options):
+        """DDS's settings."""
+
+        weighting: Literal["received", "devices", "inverse_q"] = setting(
+            "received", "Divide by those received, by all K, or by K·q"
+        )
+        rotated_bits: int | None = setting(
+            None, "Use SP-FL+'s codec with this many bits, the sign included", "bit", ge=1, le=9
+        )
+
+    def make_codec(self) -> WholeCodec:
+        """The paper's quantizer, or the rotated one."""
+        if self.options.rotated_bits is None:
+            return WholeCodec(self.length, self.setup.quantizer.bits, self.segments)
+        return WholeCodec(self.length, self.options.rotated_bits - 1, [], rotated=True)
+
+    def coefficients(self, now: Round, plan: Plan, arrived: Values) -> Values:
+        """As `weighting` says."""
+        weights = now.weights * arrived
+        if self.options.weighting == "inverse_q":
+            return weights / np.maximum(now.link.success(plan)[0], 1e-300)
+        return mean_of(weights) if self.options.weighting == "received" else weights

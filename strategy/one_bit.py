@@ -1,0 +1,58 @@
+"""The one-bit baseline: signs alone, dropped whole."""
+
+from typing import Literal
+
+import numpy as np
+
+from spfl.channel.codecs.sign_only import SignCodec
+from spfl.channel.link import Plan
+from spfl.channel.streams import Key
+from spfl.channel.vectors import Values, Vector
+from spfl.conf import schema
+from spfl.conf.fields import setting
+from spfl.strategy.one_packet import OnePacketStrategy, mean_of
+from spfl.strategy.round import Arrival, Round
+
+# Each sampled vote costs a pass over every gradient, so diagnostics take few.
+_VOTES = 200
+# Sums of equal weights that should cancel leave rounding of about this size.
+_TIE = 1e-6
+
+
+class OneBitStrategy(OnePacketStrategy):
+    """ĝ is a fixed magnitude times the vote, or the mean, of the signs that arrive."""
+
+    whole_packet = False
+
+    class Options(schema.Options):
+        """One-bit's settings."""
+
+        combine: Literal["vote", "mean"] = setting("vote", "Majority of the signs, or their mean")
+        magnitude: float = setting(0.01, "Size of a sign; a step is η times this", gt=0, le=1e6)
+
+    def make_codec(self) -> SignCodec:
+        """Signs alone."""
+        return SignCodec(self.length)
+
+    def coefficients(self, now: Round, plan: Plan, arrived: Values) -> Values:
+        """The mean of those that arrived."""
+        return mean_of(now.weights * arrived)
+
+    def estimate(self, now: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
+        """A tied vote leaves its parameter alone."""
+        return self._combined(super().estimate(now, plan, arrivals))
+
+    def expectation(self, now: Round, plan: Plan, gradients: list[Vector]) -> Vector:
+        """Sampled over arrivals, and over the random signs of zeros."""
+        rng = Key(self.setup.seed, now.number).stream("diagnostic signs")
+        signs = np.sign(gradients)
+        zeros, mean = signs == 0, np.zeros(self.length, np.float32)
+        for factors in self.coefficients(now, plan, self.patterns(now, plan, _VOTES)):
+            signs[zeros] = 2 * rng.integers(2, size=zeros.sum(), dtype=np.int8) - 1
+            mean += self._combined(factors.astype(np.float32) @ signs) / _VOTES
+        return mean
+
+    def _combined(self, mean: Vector) -> Vector:
+        if self.options.combine == "vote":
+            mean = np.sign(mean) * (np.abs(mean) > _TIE)
+        return self.options.magnitude * mean

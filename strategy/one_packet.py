@@ -1,0 +1,63 @@
+"""What the baselines share: one packet for each device, which arrives whole or not at all."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from spfl.channel.codecs.sign_only import SignCodec
+from spfl.channel.codecs.whole import WholeCodec
+from spfl.channel.link import Plan
+from spfl.channel.streams import Key
+from spfl.channel.vectors import Values, Vector
+from spfl.strategy.base import UplinkStrategy
+from spfl.strategy.round import Arrival, Round
+
+# A mean over the devices that arrived has no simple closed form, so diagnostics sample it.
+PATTERNS = 4000
+
+
+class OnePacketStrategy(UplinkStrategy):
+    """Even shares of the band at full power, and a weighted sum of what arrives."""
+
+    codec: WholeCodec | SignCodec
+    whole_packet = True
+
+    def make_codec(self) -> WholeCodec | SignCodec:
+        """The paper's quantizer, signs and moduli together."""
+        return WholeCodec(self.length, self.setup.quantizer.bits, self.segments)
+
+    def allocate(self, now: Round) -> Plan:
+        """Every device gets 1/K of the band."""
+        return self.share_among(np.ones(len(now.devices), bool))
+
+    def share_among(self, chosen: Values) -> Plan:
+        """Even shares for the chosen devices, and silence for the others."""
+        bits = self.codec.packet_bits + self.extra_bits
+        return Plan(beta=chosen / chosen.sum(), sign_bits=chosen * bits)
+
+    @abstractmethod
+    def coefficients(self, now: Round, plan: Plan, arrived: Values) -> Values:
+        """Each device's factor in ĝ. `arrived` has the devices on its last axis."""
+
+    def estimate(self, now: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
+        """Σ coefficient · decoded."""
+        arrived = np.zeros(len(now.devices), bool)
+        arrived[[arrival.index for arrival in arrivals]] = True
+        factors = self.coefficients(now, plan, arrived).tolist()
+        return self.total(lambda arrival: factors[arrival.index] * self.decode(arrival), arrivals)
+
+    def expectation(self, now: Round, plan: Plan, gradients: list[Vector]) -> Vector:
+        """The codec has no bias, so only the coefficients need averaging."""
+        factors = self.coefficients(now, plan, self.patterns(now, plan, PATTERNS)).mean(axis=0)
+        return (factors @ np.asarray(gradients)).astype(np.float32)
+
+    def patterns(self, now: Round, plan: Plan, count: int) -> Values:
+        """Imagined arrivals under this plan, stratified so that each device's rate is its q."""
+        rng = Key(self.setup.seed, now.number).stream("diagnostics")
+        strata = np.tile((np.arange(count)[:, None] + 0.5) / count, len(now.devices))
+        return rng.permuted(strata, axis=0) < now.link.success(plan)[0]
+
+
+def mean_of(weights: Values) -> Values:
+    """Weights scaled to sum to 1 along their last axis, or left at 0."""
+    return weights / np.maximum(weights.sum(axis=-1, keepdims=True), 1e-300)

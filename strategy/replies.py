@@ -1,0 +1,75 @@
+"""Read what devices send, and trust none of it until it is checked."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord
+
+from spfl.channel import protocol
+from spfl.channel.packets import BadReply
+
+_MAX_EXAMPLES = 10**12
+
+
+@dataclass(frozen=True)
+class Report:
+    """A device's answer to the first exchange."""
+
+    numbers: dict[str, float]
+    examples: int
+    loss: float | None
+    idle: frozenset[int]
+    """The tensors whose gradient is zero throughout."""
+
+
+def read_report(reply: Message, server_round: int, names: Iterable[str]) -> Report:
+    """The checked scalars of a report."""
+    envelope = _envelope(reply, server_round, protocol.TRAIN)
+    record = reply.content.get(protocol.REPORT)
+    if not isinstance(record, MetricRecord):
+        raise BadReply("it holds no report")
+    numbers = {name: _number(record, name) for name in names}
+    if negative := [name for name, value in numbers.items() if value < 0]:
+        raise BadReply(f"its {negative[0]} is negative")
+    examples = _number(record, "examples")
+    if not 1 <= examples <= _MAX_EXAMPLES:
+        raise BadReply(f"it counts {examples:g} examples")
+    idle = envelope.get("idle", [])
+    if not isinstance(idle, list):
+        raise BadReply("its idle tensors are not a list")
+    loss = _number(record, "loss") if "loss" in record else None
+    return Report(numbers, int(examples), loss, frozenset(i for i in idle if type(i) is int))
+
+
+def read_packets(reply: Message, server_round: int, bits: tuple[int, int]) -> tuple[bytes, bytes]:
+    """The two packets of an upload, which must be exactly as large as the plan was charged."""
+    _envelope(reply, server_round, protocol.UPLOAD)
+    record = reply.content.get(protocol.VECTORS)
+    packets = []
+    for name, size in zip(("first", "second"), bits, strict=True):
+        array = record.get(name) if isinstance(record, ArrayRecord) else None
+        packet = array.data if isinstance(array, Array) else b""
+        if 8 * len(packet) != size:
+            raise BadReply(f"its {name} packet has {8 * len(packet)} bits, not {size}")
+        packets.append(packet)
+    return packets[0], packets[1]
+
+
+def _envelope(reply: Message, server_round: int, step: str) -> ConfigRecord:
+    envelope = reply.content.get(protocol.UPLINK)
+    if not isinstance(envelope, ConfigRecord) or envelope.get("step") != step:
+        raise BadReply(f"it is no answer to '{step}'")
+    if envelope.get("round") != server_round:
+        raise BadReply(f"it is for round {str(envelope.get('round'))[:20]}")
+    return envelope
+
+
+def _number(record: MetricRecord, name: str) -> float:
+    value = record.get(name)
+    if not isinstance(value, int | float):
+        raise BadReply(f"its {name} is missing")
+    # Gradients are 32-bit floats, so anything larger is an overflow too.
+    if not math.isfinite(value) or abs(value) > 1e39:
+        raise BadReply(f"its {name} is not finite")
+    return float(value)

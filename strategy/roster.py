@@ -1,0 +1,141 @@
+"""Which Flower node is which device. A device is its partition id; node ids come and go."""
+
+import time
+from collections.abc import Callable, Iterable
+from logging import WARNING
+
+from flwr.app import Message
+from flwr.common import log
+from flwr.serverapp import Grid
+
+from spfl.channel import protocol
+from spfl.conf.errors import SpflError
+
+_POLL_S = 0.05
+# Once every device has answered, this long is left for a rival claim that is on its way.
+_GRACE_S = 15.0
+
+
+class Roster:
+    """Asks each new node who it is, without holding up a round."""
+
+    def __init__(self, hello: Callable[[int], Message], timeout_s: float) -> None:
+        self.nodes: dict[int, int] = {}
+        """The node of each device."""
+        self._hello, self._timeout_s = hello, timeout_s
+        self._asked: dict[str, int] = {}
+        self._claims: dict[int, int] = {}
+        self._refused: dict[int, str] = {}
+        self._silent: set[int] = set()
+        self._online: set[int] = set()
+        self._warned: set[int] = set()
+        self._federation = 0
+
+    def gather(self, grid: Grid, devices: int | None) -> int:
+        """Wait for every device, and return their number. By default the nodes say what it is."""
+        deadline = time.monotonic() + self._timeout_s
+        while True:
+            self._listen(grid)
+            wanted = devices or self._federation
+            claims: dict[int, list[int]] = {}
+            for node, device in self._claims.items():
+                if node in self._online and device < wanted:
+                    claims.setdefault(device, []).append(node)
+            for device, nodes in sorted(claims.items()):
+                if len(nodes) > 1:
+                    raise SpflError(
+                        f"Device {device} is claimed by {len(nodes)} nodes: "
+                        f"{_listed(nodes)}. Give each node its own partition-id."
+                    )
+            if wanted and len(claims) == wanted:
+                deadline = min(deadline, time.monotonic() + _GRACE_S)
+                if not self._asked or time.monotonic() > deadline:
+                    self.nodes = {device: nodes[0] for device, nodes in claims.items()}
+                    return wanted
+            elif time.monotonic() > deadline or self._hopeless(wanted):
+                raise SpflError(self._shortfall(wanted, claims))
+            time.sleep(_POLL_S)
+
+    def refresh(self, grid: Grid) -> None:
+        """Give a device whose node is gone or silent to a new node that claims it."""
+        self._listen(grid)
+        for node, device in self._claims.items():
+            held = self.nodes.get(device)
+            if held in (None, node) or node not in self._online:
+                continue
+            if held not in self._online or (held in self._silent and node not in self._silent):
+                self.nodes[device] = node
+            elif node not in self._warned | self._silent:
+                self._warned.add(node)
+                log(
+                    WARNING,
+                    "Node %d also claims device %d, which node %d holds.",
+                    node,
+                    device,
+                    held,
+                )
+
+    def wait_for_anyone(self, grid: Grid) -> None:
+        """Refresh. If every device is offline, wait a bounded time for one to come back."""
+        deadline = time.monotonic() + self._timeout_s
+        self.refresh(grid)
+        while self._online.isdisjoint(self.nodes.values()):
+            if time.monotonic() > deadline:
+                raise SpflError(f"Every device has been offline for {self._timeout_s:g} s.")
+            time.sleep(_POLL_S)
+            self.refresh(grid)
+
+    def online(self, device: int) -> bool:
+        """Whether Flower lists the device's node."""
+        return self.nodes[device] in self._online
+
+    def heard(self, device: int, answered: bool) -> None:
+        """Note whether the device's node answered its last message."""
+        (self._silent.discard if answered else self._silent.add)(self.nodes[device])
+
+    def _listen(self, grid: Grid) -> None:
+        self._online = set(grid.get_node_ids())
+        self._asked = {key: node for key, node in self._asked.items() if node in self._online}
+        known = {*self._claims, *self._asked.values(), *self._refused}
+        if new := sorted(self._online - known):
+            keys = grid.push_messages([self._hello(node) for node in new])
+            self._asked |= {key: node for key, node in zip(keys, new, strict=False) if key}
+        for reply in grid.pull_messages(list(self._asked)) if self._asked else ():
+            if (node := self._asked.pop(reply.metadata.reply_to_message_id, None)) is not None:
+                self._register(node, reply)
+
+    def _register(self, node: int, reply: Message) -> None:
+        if reply.has_error():
+            self._refused[node] = (reply.error.reason or "an error").strip().splitlines()[-1]
+            return
+        answer = reply.content.config_records.get(protocol.UPLINK) or {}
+        device, size = answer.get(protocol.PARTITION_ID), answer.get(protocol.NUM_PARTITIONS, 0)
+        if answer.get("version") != protocol.VERSION:
+            self._refused[node] = "it runs another version of spfl, or lacks uplink_mod"
+        elif type(device) is not int or device < 0 or type(size) is not int:
+            self._refused[node] = "its partition-id is not a whole number from 0"
+        elif size > protocol.MAX_DEVICES:
+            self._refused[node] = f"its num-partitions is above {protocol.MAX_DEVICES:,}"
+        else:
+            self._claims[node] = device
+            self._federation = max(self._federation, size)
+
+    def _hopeless(self, wanted: int) -> bool:
+        """Whether all the nodes that were expected have answered, and that is not enough."""
+        answered = len(self._claims) + len(self._refused)
+        return bool(self._refused) and not self._asked and answered >= max(wanted, 1)
+
+    def _shortfall(self, wanted: int, present: Iterable[int]) -> str:
+        missing = sorted(set(range(wanted)) - set(present))
+        if wanted:
+            text = f"{wanted - len(missing)} of {wanted} devices connected."
+            text += f" Missing partition-id: {_listed(missing)}."
+        else:
+            text = "No node said how many devices there are. Set devices, or num-partitions."
+        for node, reason in list(self._refused.items())[:3]:
+            text += f" Node {node} was refused: {reason}."
+        return f"{text} The wait is server.connect_timeout_s={self._timeout_s:g}."
+
+
+def _listed(numbers: list[int]) -> str:
+    return ", ".join(map(str, numbers[:20])) + (", …" if len(numbers) > 20 else "")

@@ -1,0 +1,48 @@
+"""The scheduling baseline: the devices with the best gain this round share the band."""
+
+import math
+from typing import Literal
+
+import numpy as np
+
+from spfl.channel.link import Plan
+from spfl.channel.transmission import draw_gains
+from spfl.channel.vectors import Values
+from spfl.conf import schema
+from spfl.conf.fields import setting
+from spfl.strategy.one_packet import OnePacketStrategy, mean_of
+from spfl.strategy.round import Round
+
+
+class SchedulingStrategy(OnePacketStrategy):
+    """The only method that sees the round's fade before it allocates."""
+
+    class Options(schema.Options):
+        """The scheduler's settings."""
+
+        share: float = setting(0.75, "Share of the devices that are scheduled", gt=0, le=1)
+        rank_by: Literal["gain", "fade"] = setting("gain", "`fade` leaves out path loss and power")
+        weighting: Literal["received", "scheduled"] = setting(
+            "received", "Divide by those received, or by those scheduled"
+        )
+
+    def allocate(self, now: Round) -> Plan:
+        """Even shares for the best devices."""
+        fades = draw_gains(now.link, self.setup.seed, now.number, now.devices, 0)[:, 1]
+        return self.share_among(self._best(now, fades))
+
+    def coefficients(self, now: Round, plan: Plan, arrived: Values) -> Values:
+        """As `weighting` says."""
+        if self.options.weighting == "received":
+            return mean_of(now.weights * arrived)
+        return mean_of(now.weights * (plan.beta > 0)) * arrived
+
+    def patterns(self, now: Round, plan: Plan, count: int) -> Values:
+        """The fade is known when the plan is made, so the arrivals are too."""
+        fades = draw_gains(now.link, self.setup.seed, now.number, now.devices, 0)[:, 1]
+        return (fades >= now.link.thresholds(plan)[0])[None]
+
+    def _best(self, now: Round, fades: Values) -> Values:
+        quality = np.log(fades) + (now.link.log_snr if self.options.rank_by == "gain" else 0)
+        count = max(math.ceil(self.options.share * len(fades) - 1e-9), 1)
+        return np.argsort(np.argsort(-quality)) < count

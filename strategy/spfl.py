@@ -1,0 +1,121 @@
+"""SP-FL: Algorithm 2 of Yue et al., "Prioritizing Gradient Sign Over Modulus"."""
+
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from spfl.channel.codecs.sign_modulus import SignModulusCodec
+from spfl.channel.link import Plan
+from spfl.channel.packets import unpack_signs
+from spfl.channel.streams import Key
+from spfl.channel.vectors import Vector
+from spfl.conf import schema
+from spfl.conf.errors import SettingError
+from spfl.conf.fields import setting
+from spfl.strategy.allocation import allocator
+from spfl.strategy.allocation.problem import SCA_MAX_DEVICES, Problem
+from spfl.strategy.base import UplinkStrategy
+from spfl.strategy.round import Arrival, Round
+
+
+class SPFLStrategy(UplinkStrategy):
+    """Signs and moduli travel apart, and signs whose moduli were lost are still used."""
+
+    codec: SignModulusCodec
+
+    class Options(schema.Options):
+        """SP-FL's settings."""
+
+        compensation: Literal["global", "local", "seed"] = setting(
+            "global", "ḡ: the last global gradient, the device's last moduli, or seeded moduli"
+        )
+        sign_retransmissions: int = setting(0, "Further tries of a lost sign packet", ge=0, le=100)
+
+    def allocate(self, now: Round) -> Plan:
+        """Step 5: minimise Σ G. An ideal channel leaves nothing to decide."""
+        problem = self.problem(now)
+        solve = allocator("uniform" if now.link.ideal else self.setup.allocator.name)
+        found = solve(problem, float(self.state.get("price", 0)) or None)
+        notes = {"objective": problem.objective(found.alpha, found.beta)}
+        notes["solver_failures"] = found.solver_failures
+        if found.lower_bound is not None and found.price is not None:
+            gap = notes["objective"] - found.lower_bound
+            notes |= {"lower_bound": found.lower_bound, "optimality_gap": gap, "price": found.price}
+        return replace(problem.plan(found.alpha, found.beta), notes=notes)
+
+    def estimate(self, now: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
+        """Step 7: ĝ = Σ w · C · s ⊙ (the moduli, or ḡ if they were lost) / q."""
+
+        def term(arrival: Arrival) -> Vector:
+            if arrival.second is None:
+                moduli = self._compensation(now, arrival.index)
+            else:
+                moduli = self.codec.moduli(arrival.second)
+                if self.options.compensation == "local":
+                    self.state[f"moduli/{arrival.key.device}"] = moduli
+            signs = unpack_signs(arrival.first, self.length)
+            signs *= moduli
+            signs *= arrival.weight / arrival.q
+            return signs
+
+        estimate = self.total(term, arrivals)
+        # A round in which nothing arrived says nothing about the moduli.
+        if self.options.compensation != "seed" and estimate.any():
+            self.state["moduli"] = np.abs(estimate)
+        self.state["price"] = np.array(plan.notes.get("price", 0.0))
+        return estimate
+
+    def reference(self, device: int) -> Vector | None:
+        """ḡ. A device whose moduli never arrived gets the global one."""
+        return self.state.get(f"moduli/{device}", self.state.get("moduli"))
+
+    def make_codec(self) -> SignModulusCodec:
+        """Signs, and stochastically quantized moduli."""
+        seeded = self.options.compensation == "seed"
+        return SignModulusCodec(self.length, self.setup.quantizer.bits, self.segments, seeded)
+
+    def problem(self, now: Round) -> Problem:
+        """The round's allocation problem, with each G weighted by its device's examples."""
+        own, fill = now.reports["energy"], now.reports["compensation-energy"]
+        return Problem(
+            now.link,
+            self.codec.sign_bits + self.extra_bits,
+            self.codec.modulus_bits,
+            own,
+            fill,
+            np.minimum(now.reports["overlap"], np.sqrt(own * fill)),
+            now.reports["quantization-error"],
+            self.setup.allocator.smoothness,
+            self.options.sign_retransmissions,
+        ).weighted(now.weights * len(now.devices))
+
+    def expectation(self, now: Round, plan: Plan, gradients: list[Vector]) -> Vector:
+        """Σ w · s ⊙ (p·|g| + (1 − p)·ḡ), over the devices whose signs can arrive."""
+        weights = now.weights * (now.link.success(plan)[0] > 0)
+        mean = np.zeros(self.length, np.float32)
+        for index, (g, p) in enumerate(zip(gradients, now.link.refinement(plan), strict=True)):
+            mean += weights[index] * (p * g + (1 - p) * np.sign(g) * self._compensation(now, index))
+        return mean
+
+    @classmethod
+    def refuse(cls, setup: schema.Setup, options: Any) -> None:
+        """`sca` rests on q = exp(−need / α)."""
+        if setup.allocator.name != "sca":
+            return
+        if not setup.channel.law().is_rayleigh:
+            raise SettingError(
+                "allocator=sca models only channel.distribution=rayleigh with "
+                "channel.shadowing_db=0. Use dual or barrier."
+            )
+        if options.sign_retransmissions:
+            raise SettingError(
+                "allocator=sca cannot model method.sign_retransmissions. Use dual or barrier."
+            )
+        if (setup.devices or 0) * setup.server.fraction > SCA_MAX_DEVICES:
+            raise SettingError(f"allocator=sca is limited to {SCA_MAX_DEVICES} devices. Use dual.")
+
+    def _compensation(self, now: Round, index: int) -> Vector:
+        key = Key(self.setup.seed, now.number, int(now.devices[index]))
+        energy = float(now.reports["energy"][index])
+        return self.codec.compensation(self.reference(key.device), energy, key)

@@ -1,0 +1,100 @@
+"""SP-FL+: rotated signs, as many as the link carries, with no bias. See docs/spfl-plus.md.
+
+The memory of each device follows FedVARP (Jhunjhunwala et al., arXiv 2207.14130).
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from spfl.channel.codecs.rotated import RotatedCodec
+from spfl.channel.link import Plan
+from spfl.channel.vectors import Vector
+from spfl.conf import schema
+from spfl.conf.errors import SettingError
+from spfl.conf.fields import setting
+from spfl.strategy.allocation.least_error import LeastError
+from spfl.strategy.base import UplinkStrategy
+from spfl.strategy.round import Arrival, Round
+
+# An estimate that inflates energy by κ enters the memory with at most this weight over κ, so that
+# the memory holds less noise than it removes.
+STEADY = 0.5
+
+
+class SPFLPlusStrategy(UplinkStrategy):
+    """ĝ = Σ w · (M + C · decoded(g − M) / q), where M is the server's memory of a device, or 0."""
+
+    codec: RotatedCodec
+
+    class Options(schema.Options):
+        """SP-FL+'s settings. Each switches one part."""
+
+        rotation: bool = setting(True, "Rotate before coding; without it ĝ is biased")
+        fewer_signs: bool = setting(True, "Let a weak device send only some of its signs")
+        modulus_bits: int = setting(3, "Most bits for a modulus; 0 for none", "bit", ge=0, le=8)
+        memory: bool = setting(True, "Keep a running mean of each device, at K·l floats")
+        memory_weight: float = setting(0.1, "Weight of a new estimate in that mean", gt=0, le=1)
+
+    def make_codec(self) -> RotatedCodec:
+        """The codec, and the table of each device's best use of it."""
+        codec, options = RotatedCodec(self.length, self.options.rotation), self.options
+        self.choices = LeastError.tabulate(
+            self.link, codec, self.extra_bits, options.modulus_bits, options.fewer_signs
+        )
+        return codec
+
+    def reference(self, device: int) -> Vector | None:
+        """M. The device subtracts it if that leaves less to send."""
+        return self.state.get(f"memory/{device}")
+
+    def allocate(self, now: Round) -> Plan:
+        """Minimise the mean squared error of ĝ, from the statistics of the channel alone."""
+        importance = now.weights**2 * now.reports["energy"]
+        even = self.setup.allocator.name == "uniform" or now.link.ideal
+        plan = self.choices.plan(now.devices, importance, even)
+        errors = self.choices.relative_error(now.link, plan)[importance > 0]
+        with np.errstate(over="ignore"):
+            predicted = float((importance[importance > 0] * errors).sum())
+        return replace(plan, notes={"objective": predicted})
+
+    def estimate(self, now: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
+        """The memory, corrected by what arrived."""
+        anchors = {
+            index: memory
+            for index in np.flatnonzero(now.reports["subtracted"] * now.weights).tolist()
+            if (memory := self.reference(now.devices[index])) is not None
+        }
+        remembered = np.zeros(self.length, np.float32)
+        for index, memory in anchors.items():
+            remembered += float(now.weights[index]) * memory
+        inflation = self.choices.inflation(now.link, plan)
+
+        def term(arrival: Arrival) -> Vector:
+            decoded = self.decode(arrival)
+            if self.options.memory:
+                weight = min(self.options.memory_weight, STEADY / float(inflation[arrival.index]))
+                updated = weight * decoded
+                if (memory := self.reference(arrival.key.device)) is not None:
+                    updated += memory if arrival.index in anchors else (1 - weight) * memory
+                self.state[f"memory/{arrival.key.device}"] = updated
+            decoded *= arrival.weight / arrival.q
+            return decoded
+
+        return remembered + self.total(term, arrivals)
+
+    def expectation(self, now: Round, plan: Plan, gradients: list[Vector]) -> Vector | None:
+        """The true mean, by construction. Without the rotation it is unknown."""
+        if not self.options.rotation:
+            return None
+        return np.average(gradients, axis=0, weights=now.weights).astype(np.float32)
+
+    @classmethod
+    def refuse(cls, setup: schema.Setup, options: Any) -> None:
+        """The paper's allocators minimise another objective."""
+        if setup.allocator.name not in ("dual", "uniform"):
+            raise SettingError(
+                f"allocator={setup.allocator.name} cannot serve method=spfl_plus. "
+                "Use dual, or uniform for even shares of the band."
+            )
