@@ -1,0 +1,1 @@
+"""The device: compute a gradient, report on it, encode it."""

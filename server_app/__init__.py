@@ -1,0 +1,1 @@
+"""The server: the round loop, evaluation, records and checkpoints."""

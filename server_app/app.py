@@ -1,0 +1,58 @@
+"""The ServerApp, for `flwr run` and for the engines that start Flower's processes."""
+
+import json
+import shlex
+
+from flwr.app import Context
+from flwr.serverapp import Grid, ServerApp
+
+from spfl.conf import compose, resume
+from spfl.conf.errors import SettingError, SpflError
+from spfl.conf.schema import Settings
+from spfl.server_app import folder, summary
+from spfl.server_app.evaluation import Evaluator
+from spfl.server_app.loop import Run, build_strategy
+from spfl.server_app.polling import InterruptibleGrid
+from spfl.server_app.progress import RoundWatcher, meter
+from spfl.server_app.signals import stop_requests
+
+app = ServerApp()
+
+
+@app.main()
+def main(grid: Grid, context: Context) -> None:
+    """Train with the run config's `overrides`. The `spfl` command passes whole `settings`."""
+    try:
+        _serve(grid, _settings(context), launched="settings" in context.run_config)
+    except SpflError as error:
+        print(f"spfl: {error}", flush=True)
+        raise error.with_traceback(None) from None
+
+
+def _settings(context: Context) -> Settings:
+    if "settings" in context.run_config:
+        return Settings.checked(json.loads(str(context.run_config["settings"])))
+    try:
+        words = shlex.split(str(context.run_config.get("overrides", "")))
+    except ValueError as error:
+        raise SettingError(f"overrides cannot be split into words: {error}.") from None
+    return resume.resolve(compose.parse(words))
+
+
+def _serve(grid: Grid, settings: Settings, launched: bool) -> None:
+    folder.refuse_taken(settings)
+    evaluator = Evaluator(settings)
+    roster = None
+    if settings.devices is None:
+        roster = build_strategy(settings, []).roster
+        settings = settings.model_copy(update={"devices": roster.gather(grid, None)})
+    with folder.claimed(settings) as path, stop_requests() as signalled:
+        run = Run(settings, evaluator, path)
+        run.strategy.roster = roster or run.strategy.roster
+        if not launched:  # The command has done this, and may since have asked for a stop.
+            run.reopen()
+        print(f"Folder    {path}", flush=True)
+        patient = InterruptibleGrid(grid, lambda: signalled() or (path / folder.STOP).exists())
+        with meter(settings.rounds, "round") as display:
+            facts = run.train(patient, RoundWatcher(display))
+    print(summary.describe(facts, path), flush=True)

@@ -1,0 +1,145 @@
+"""A run's folder: who may write to it, and files that are whole or not there at all."""
+
+import json
+import math
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+
+from spfl.conf.errors import SpflError
+from spfl.conf.resume import CONFIG, refuse_changes
+from spfl.conf.schema import FORMAT_VERSION, Settings
+from spfl.conf.settings_file import read_settings
+
+SUMMARY = "summary.json"
+FAILURE = "failure.json"
+MODEL = "model.safetensors"
+PICTURE = "run.png"
+STOP = ".stop"
+"""A run that finds this file in its folder saves a checkpoint and ends."""
+
+_LOCK = ".lock"
+_PARTIAL = ".partial"
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a full disk or the like into an error that names the file."""
+    try:
+        yield
+    except OSError as error:
+        raise SpflError(
+            f"Cannot write {path}: {error.strerror or error}. What was saved before is whole."
+        ) from error
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A scratch path. Once the block has written it, it replaces `path` in one step."""
+    scratch = path.with_name(path.name + _PARTIAL)
+    try:
+        with writing(path):
+            yield scratch
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
+            scratch.replace(path)
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    """Write strict JSON, with the format's version. NaN and infinity become null."""
+    finite = {
+        name: None if isinstance(value, float) and not math.isfinite(value) else value
+        for name, value in content.items()
+    }
+    with replacing(path) as scratch:
+        scratch.write_text(
+            json.dumps({"format_version": FORMAT_VERSION, **finite}, indent=2) + "\n"
+        )
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Read what `write_json` wrote."""
+    try:
+        content = json.loads(path.read_text())
+        version = content["format_version"]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise SpflError(f"{path} cannot be read: {error}") from None
+    if version != FORMAT_VERSION:
+        raise SpflError(f"{path} has format version {version}. Upgrade spfl to read it.")
+    return content
+
+
+def write_config(path: Path, settings: Settings) -> None:
+    """Write settings that `spfl run --config` repeats the run from."""
+    tree = {"format_version": FORMAT_VERSION, **settings.plain(), "resume": False, "out": None}
+    with replacing(path) as scratch:
+        scratch.write_text(yaml.safe_dump(tree, sort_keys=False, allow_unicode=True), "utf-8")
+
+
+def fresh(parent: Path, label: str) -> Path:
+    """Make a folder with a name that no other has."""
+    stem = time.strftime("%Y%m%d-%H%M%S-") + "".join(c if c.isalnum() else "_" for c in label)
+    with writing(parent):
+        parent.mkdir(parents=True, exist_ok=True)
+        for number in count(1):
+            path = parent / (stem if number == 1 else f"{stem}-{number}")
+            with suppress(FileExistsError):
+                path.mkdir()
+                break
+    return path
+
+
+@contextmanager
+def locked(path: Path, wait_s: float = 0) -> Iterator[None]:
+    """Hold a folder against other processes. The system frees it if this one is killed."""
+    lock = FileLock(path / _LOCK)
+    with writing(path):
+        path.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire(timeout=wait_s)
+        except Timeout:
+            raise SpflError(
+                f"Another run is using {path}. Wait for it, or choose another out=."
+            ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def refuse_taken(settings: Settings) -> None:
+    """Raise an error if `out` holds anything that this run would overwrite."""
+    if settings.out is None or not (path := Path(settings.out)).exists():
+        return
+    if not path.is_dir():
+        raise SpflError(f"out={path} is a file. Name a folder.")
+    if settings.resume and (path / CONFIG).exists():
+        refuse_changes(settings.out, read_settings(path / CONFIG), settings)
+    elif (path / CONFIG).exists():
+        with locked(path):
+            raise SpflError(f"{path} already holds a run. Choose another out=, or add resume=true.")
+    elif any(file.name not in (_LOCK, CONFIG + _PARTIAL) for file in path.iterdir()):
+        raise SpflError(f"{path} is not empty. Choose another out=.")
+
+
+@contextmanager
+def claimed(settings: Settings) -> Iterator[Path]:
+    """The run's folder, locked and with its settings in it."""
+    path = Path(settings.out or fresh(Path(settings.workdir) / "runs", settings.method.name))
+    refuse_taken(settings)
+    with locked(path):
+        if not (path / CONFIG).exists():
+            write_config(path / CONFIG, settings)
+        elif not settings.resume:  # Another run came and went since the check above.
+            raise SpflError(f"{path} already holds a run. Choose another out=, or add resume=true.")
+        yield path

@@ -1,0 +1,65 @@
+"""The progress bar. Where output is not a terminal, it prints a line now and then."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn
+
+_LINE_EVERY_S = 3.0
+
+
+class Meter:
+    """Shows how much of `total` is done, a status, and the time left."""
+
+    def __init__(self, bar: Progress, total: int, unit: str) -> None:
+        self._bar, self._total, self._unit = bar, total, unit
+        self._task = bar.add_task("starting", total=total)
+        self._first: tuple[float, float] | None = None
+        self._printed, self._shown = 0.0, -1.0
+
+    def show(self, done: float, status: str, count: int | None = None) -> None:
+        """Update the display. `count` is shown in place of `done`."""
+        if done == self._shown:
+            return
+        now, self._shown = time.monotonic(), done
+        self._first = since, base = self._first or (now, done)
+        text = f"{self._unit} {int(done) if count is None else count}/{self._total}  {status}"
+        if done > base:
+            left = (self._total - done) * (now - since) / (done - base)
+            text += f"  {timedelta(seconds=round(left))} left"
+        self._bar.update(self._task, completed=done, description=text)
+        # A long run prints ever more rarely, so that its log stays short.
+        due = now - self._printed >= max(_LINE_EVERY_S, (now - since) / 20) or done >= self._total
+        if self._bar.disable and due:
+            print(text, file=sys.stderr, flush=True)
+            self._printed = now
+
+
+@contextmanager
+def meter(total: int, unit: str) -> Iterator[Meter]:
+    """A meter on standard error."""
+    console = Console(stderr=True)
+    columns = BarColumn(bar_width=16), TextColumn("{task.description}", markup=False)
+    bar = Progress(*columns, console=console, disable=not console.is_terminal, refresh_per_second=4)
+    with bar:
+        yield Meter(bar, total, unit)
+
+
+class RoundWatcher:
+    """Shows the rows of a run on a meter."""
+
+    def __init__(self, display: Meter) -> None:
+        self._display, self._accuracy, self._sent, self._lost = display, "–", 0.0, 0.0
+
+    def __call__(self, row: dict[str, float]) -> None:
+        """Take one row of rounds.csv."""
+        if "accuracy" in row:
+            self._accuracy = f"{row['accuracy']:.1%}"
+        self._sent += row["signs_sent"] + row["moduli_sent"]
+        self._lost += row["signs_lost"] + row["moduli_lost"]
+        lost = self._lost / max(self._sent, 1)
+        self._display.show(row["round"], f"accuracy {self._accuracy}  packets lost {lost:.0%}")

@@ -1,0 +1,84 @@
+"""The tables of a run, flushed after every round."""
+
+import csv
+import io
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from spfl.conf.errors import SpflError
+from spfl.server_app.folder import writing
+
+ROUNDS, DEVICES = "rounds.csv", "devices.csv"
+_COLUMNS = {
+    ROUNDS: (
+        "round accuracy loss train_loss clock_s total_energy_j total_bits time_s energy_j bits "
+        "report_bits devices timeout error rejected signs_sent signs_lost moduli_sent moduli_lost "
+        "allocation_s objective lower_bound optimality_gap solver_failures wall_s"
+    ),
+    DEVICES: (
+        "round device distance_m status weight alpha beta q p sign_bits modulus_bits "
+        "sign_received modulus_received attempts energy_j"
+    ),
+}
+_DIAGNOSTICS = "gradient_energy estimate_error estimate_bias estimate_cosine loss_change bound"
+
+
+class Table:
+    """A CSV file that grows by whole rounds, and is cut back to a checkpoint on resume."""
+
+    def __init__(self, path: Path, size: int, diagnostics: bool) -> None:
+        self._path, self.size = path, size
+        self._columns = _COLUMNS[path.name].split()
+        if diagnostics and path.name == ROUNDS:
+            self._columns += _DIAGNOSTICS.split()
+        with writing(path):
+            self._file = path.open("ab", buffering=0)
+            self._file.truncate(size)
+        if not size:
+            self.append([{name: name for name in self._columns}])
+
+    @staticmethod
+    def refuse_short(path: Path, size: int) -> None:
+        """Raise an error if the file has lost rows that the checkpoint counts on."""
+        if size > (path.stat().st_size if path.exists() else 0):
+            raise SpflError(
+                f"{path} is shorter than the checkpoint recorded. Restore it to resume."
+            )
+
+    def append(self, rows: Iterable[Mapping[str, Any]]) -> None:
+        """Write rows. If the disk fills, no half row is left."""
+        text = io.StringIO()
+        lines = ([row.get(name, "") for name in self._columns] for row in rows)
+        csv.writer(text, lineterminator="\n").writerows(lines)
+        data = left = text.getvalue().encode()
+        with writing(self._path):
+            try:
+                while left:
+                    left = left[self._file.write(left) :]
+            except OSError:
+                self._file.truncate(self.size)
+                raise
+        self.size += len(data)
+
+    def sync(self) -> None:
+        """Make the rows survive a power cut."""
+        with writing(self._path):
+            os.fsync(self._file.fileno())
+
+    def close(self) -> None:
+        """Close the file."""
+        self._file.close()
+
+
+def last_row(path: Path) -> dict[str, float]:
+    """The last whole row of a rounds table that another process is writing, or {}."""
+    try:
+        with path.open("rb") as file:
+            names = file.readline().decode().strip().split(",")
+            file.seek(max(file.tell(), path.stat().st_size - 2048))
+            values = file.read().decode().split("\n")[-2].split(",")
+        return {name: float(value) for name, value in zip(names, values, strict=True) if value}
+    except (OSError, IndexError, ValueError):
+        return {}

@@ -1,0 +1,83 @@
+"""What is said at the end of a run."""
+
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+from spfl.conf.schema import Settings
+from spfl.server_app.folder import PICTURE
+from spfl.strategy.base import UplinkStrategy
+
+# Below this share of packets, losses or arrivals are too rare to affect a comparison.
+_RARE = 0.002
+
+
+def of_totals(
+    settings: Settings, totals: dict[str, float], strategy: UplinkStrategy
+) -> dict[str, Any]:
+    """The summary's figures and warnings, from a run's running sums."""
+    sent = totals["signs_sent"] + totals["moduli_sent"]
+    lost = totals["signs_lost"] + totals["moduli_lost"]
+    warnings = []
+    if sent and lost <= _RARE * sent and not strategy.make_link(settings.devices or 1).ideal:
+        warnings.append(
+            f"The channel lost {'almost ' * bool(lost)}nothing, so all methods will look alike. "
+            "Lower channel.reference_gain_db; `spfl plan` shows the effect."
+        )
+    if totals["signs_sent"] - totals["signs_lost"] <= _RARE * totals["signs_sent"]:
+        warnings.append(
+            f"The channel lost {'almost ' * (lost < sent)}everything, so the model cannot learn. "
+            "Raise channel.reference_gain_db, the power or the deadline; `spfl plan` says how far."
+        )
+    absent = {name: int(totals[name]) for name in ("timeout", "error", "rejected")}
+    if any(absent.values()):
+        counts = ", ".join(f"{count} {name}" for name, count in absent.items() if count)
+        warnings.append(f"Some devices were absent from rounds ({counts}); see devices.csv.")
+    return {
+        "method": settings.method.name,
+        "seed": settings.seed,
+        "devices": settings.devices,
+        "sign_loss": totals["signs_lost"] / totals["signs_sent"] if totals["signs_sent"] else None,
+        "modulus_loss": totals["moduli_lost"] / totals["moduli_sent"]
+        if totals["moduli_sent"]
+        else None,
+        "clock_s": totals["time_s"],
+        "energy_j": totals["energy_j"],
+        "bits": int(totals["bits"] + totals["report_bits"]),
+        "allocation_s": totals["allocation_s"],
+        "wall_s": totals["wall_s"],
+        "solver_failures": int(totals["solver_failures"]),
+        **absent,
+        "warnings": warnings,
+        "versions": {name: _version(name) for name in ("spfl", "flwr", "torch", "numpy")},
+    }
+
+
+def _version(package: str) -> str | None:
+    try:
+        return version(package)
+    except PackageNotFoundError:
+        return None
+
+
+def describe(summary: dict[str, Any], path: Path) -> str:
+    """A few lines for the terminal."""
+    losses = [
+        f"{summary[key]:.1%} of {what} packets"
+        for key, what in (("sign_loss", "sign"), ("modulus_loss", "modulus"))
+        if summary[key] is not None
+    ]
+    if summary["modulus_loss"] is None:
+        losses = [text.replace(" sign", "") for text in losses]
+    lines = [
+        f"Accuracy  {summary['accuracy']:.1%} after {summary['rounds']} rounds of "
+        f"{summary['method']} (loss {summary['loss']:.3f})",
+        f"Lost      {' and '.join(losses) or 'nothing was sent'}",
+        f"Uplink    {summary['clock_s']:.4g} s, {summary['energy_j']:.3g} J and "
+        f"{summary['bits'] / 1e6:.4g} Mbit, simulated",
+        f"Training  {summary['wall_s']:.1f} s, of which {summary['allocation_s']:.1f} s allocating",
+        f"Model     sha256 {summary['model_sha256']}",
+        f"Folder    {path}",
+        f"Picture   {path / PICTURE}",
+    ]
+    return "\n".join(lines + [f"Warning: {warning}" for warning in summary["warnings"]])

@@ -1,0 +1,161 @@
+"""The `spfl` command. Each subcommand imports what it needs, so that `--help` is instant."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from spfl.conf.errors import Interrupted, SettingError, SpflError
+
+_SETTINGS = "Every setting is listed by `spfl settings`."
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The exit status is 2 for refused input, 130 if stopped, 1 on failure."""
+    parser = _parser()
+    arguments, stray = parser.parse_known_args(argv)
+    if any(word.startswith("-") for word in stray) or (stray and "overrides" not in arguments):
+        parser.error(f"unrecognized arguments: {' '.join(stray)}. Settings are KEY=VALUE.")
+    if stray:  # Settings may stand on both sides of an option.
+        arguments.overrides += stray
+    try:
+        return arguments.action(arguments) or 0
+    except SpflError as error:
+        print(f"spfl: {error}", file=sys.stderr)
+        return (
+            130 if isinstance(error, Interrupted) else 2 if isinstance(error, SettingError) else 1
+        )
+    except KeyboardInterrupt:
+        print("spfl: Stopped.", file=sys.stderr)
+        return 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="spfl",
+        description="Federated learning over a fading wireless uplink, on Flower.",
+        epilog="example: spfl run method=spfl_plus channel.reference_gain_db=-45",
+    )
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(action: Any, *examples: str, settings: bool = False) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            action.__name__.lstrip("_"),
+            help=action.__doc__.splitlines()[0],
+            description=action.__doc__.replace("\n    ", "\n"),
+            epilog="\n  ".join(["examples:", *examples]) + f"\n\n{_SETTINGS}" * settings,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        sub.set_defaults(action=action)
+        if settings:
+            sub.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
+            sub.add_argument(
+                "--config", metavar="FILE", help="a YAML file of settings to start from"
+            )
+            sub.add_argument(
+                "--config-dir",
+                action="append",
+                default=[],
+                metavar="DIR",
+                help="a folder of your own groups, such as DIR/method/mine.yaml",
+            )
+        return sub
+
+    command(
+        _run,
+        "spfl run rounds=50 method=dds",
+        "spfl run experiment=paper data=folder data.root=cifar10 train.batch_size=16",
+        "spfl run resume=true out=runs/mine rounds=300",
+        settings=True,
+    )
+    sweep = command(
+        _sweep,
+        "spfl sweep method=spfl,dds devices=10,20 'seed=range(3)' out=sweeps/devices",
+        "spfl sweep experiment=power size=reduced data=folder data.root=cifar10",
+        "spfl sweep seed=0,1 hydra/launcher=submitit_slurm hydra.launcher.partition=cpu",
+        settings=True,
+    )
+    sweep.add_argument(
+        "--reuse", metavar="DIR", help="copy finished runs with the same settings from DIR"
+    )
+    report = command(_report, "spfl report sweeps/devices")
+    report.add_argument("folder", metavar="DIR", help="the folder of a run or a sweep")
+    plan = command(_plan, "spfl plan channel.reference_gain_db=-40 --wanted-q 0.95", settings=True)
+    plan.add_argument("--wanted-q", type=float, default=0.9, metavar="Q", help="default: 0.9")
+    plan.add_argument(
+        "--picture", metavar="FILE", help="default: plan.png in `out`, or under runs/"
+    )
+    allocate = command(_allocate, "spfl allocate examples/problem.json --allocator sca")
+    allocate.add_argument("file", metavar="FILE", help="the problem, as JSON")
+    allocate.add_argument(
+        "--allocator", default="dual", metavar="NAME", help="dual, sca, barrier or uniform"
+    )
+    command(_settings, "spfl settings | grep channel")
+    return parser
+
+
+def _overrides(arguments: argparse.Namespace) -> dict[str, Any]:
+    from spfl.conf import compose
+
+    return compose.over_file(arguments.config, compose.parse(arguments.overrides))
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    """Train one model.
+
+    It writes the settings, the tables, a checkpoint, the model and a picture to a new folder.
+    """
+    from spfl.conf.resume import resolve
+
+    settings = resolve(_overrides(arguments), arguments.config_dir)
+    from spfl.engines import launch
+    from spfl.server_app.summary import describe
+
+    path, summary = launch(settings, progress=True)
+    print(describe(summary, path))
+
+
+def _sweep(arguments: argparse.Namespace) -> int:
+    """Train for every combination of the listed values, then write a report.
+
+    The same command again repeats no finished run, and resumes the broken ones.
+    """
+    from spfl.sweep.driver import sweep
+
+    return sweep(arguments.overrides, arguments.config, arguments.config_dir, arguments.reuse)
+
+
+def _report(arguments: argparse.Namespace) -> None:
+    """Write report.html, PDF figures and CSV tables for a run or a sweep."""
+    from spfl.report.page import write_report
+
+    print(write_report(arguments.folder))
+
+
+def _plan(arguments: argparse.Namespace) -> None:
+    """Show what the cell will lose, without training.
+
+    For each device: q and p under the even split, and the power or deadline for a wanted q.
+    """
+    from spfl.conf.resume import resolve
+
+    settings = resolve(_overrides(arguments), arguments.config_dir)
+    from spfl.plan import show_plan
+
+    show_plan(settings, arguments.wanted_q, arguments.picture)
+
+
+def _allocate(arguments: argparse.Namespace) -> None:
+    """Solve one allocation problem, and print the answer as JSON."""
+    import json
+
+    from spfl.problem_file import read_problem, solve
+
+    print(json.dumps(solve(read_problem(arguments.file), arguments.allocator), indent=2))
+
+
+def _settings(arguments: argparse.Namespace) -> None:
+    """List every setting with its default, unit and range."""
+    from spfl.conf.reference import reference
+
+    print(reference())

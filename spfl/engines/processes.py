@@ -1,0 +1,83 @@
+"""Start other programs, and be sure that they end."""
+
+import ctypes
+import os
+import signal
+import socket
+import subprocess
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import psutil
+
+_PR_SET_PDEATHSIG = 1
+_GRACE_S = 4.0
+
+
+def free_ports(count: int) -> list[int]:
+    """Different ports that are free on loopback."""
+    with ExitStack() as stack:
+        probes = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [probe.getsockname()[1] for probe in probes]
+
+
+class Processes:
+    """Programs that run until `stop`. Ctrl-C reaches only their starter, which decides."""
+
+    def __init__(self, environment: Mapping[str, str], workdir: str) -> None:
+        self._environment, self._workdir = environment, workdir
+        self.started: list[subprocess.Popen[bytes]] = []
+
+    def start(
+        self, command: Sequence[str], log: Path, **environment: str
+    ) -> subprocess.Popen[bytes]:
+        """Start a program with its output in `log`. On Linux it ends if this process is killed."""
+        prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
+        with log.open("ab") as output:
+            process = subprocess.Popen(
+                command,
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=subprocess.STDOUT,
+                cwd=self._workdir,
+                env={**self._environment, **environment},
+                start_new_session=True,
+                preexec_fn=prctl and (lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)),
+            )
+        self.started.append(process)
+        return process
+
+    def stop(self) -> None:
+        """End them and all that they started: politely, then by force."""
+        family = []
+        for process in self.started:
+            if process.poll() is None:
+                with suppress(psutil.Error):
+                    family += [
+                        parent := psutil.Process(process.pid),
+                        *parent.children(recursive=True),
+                    ]
+        for member in family:
+            with suppress(psutil.Error):
+                member.terminate()
+        for member in psutil.wait_procs(family, _GRACE_S)[1]:
+            with suppress(psutil.Error):
+                member.kill()
+        for process in self.started:
+            if sys.platform != "win32":  # Children of a program that died stay in its group.
+                with suppress(OSError):
+                    os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+        self.started = []
+
+
+@contextmanager
+def supervised(environment: Mapping[str, str], workdir: str) -> Iterator[Processes]:
+    """Programs that end with the block, however it ends."""
+    processes = Processes(environment, workdir)
+    try:
+        yield processes
+    finally:
+        processes.stop()
