@@ -1,5 +1,6 @@
 """How a model's named arrays map onto the flat vectors that travel."""
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,11 +19,9 @@ def view(array: Any) -> Values:
     """A Flower `Array` as read-only NumPy, without the copy and parsing of `Array.numpy`."""
     if b"'fortran_order': False" not in array.data[:128] or array.dtype == "object":
         return array.numpy()
-    kind, size = np.dtype(array.dtype), 1
-    for side in array.shape:
-        size *= side
-    start = len(array.data) - size * kind.itemsize
-    return np.frombuffer(array.data, kind, offset=start).reshape(array.shape)
+    kind = np.dtype(array.dtype)
+    start = len(array.data) - math.prod(array.shape) * kind.itemsize
+    return np.ndarray(array.shape, kind, array.data, start)
 
 
 def flatten(arrays: Mapping[str, Any], names: Collection[str]) -> Vector:

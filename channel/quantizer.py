@@ -1,7 +1,5 @@
 """The paper's stochastic quantizer of moduli."""
 
-from itertools import accumulate, pairwise
-
 import numpy as np
 
 from spfl.channel.packets import code_type
@@ -18,49 +16,44 @@ class Quantizer:
     def __init__(self, bits: int, segments: list[int]) -> None:
         self.bits = bits
         self._top = 2**bits - 1
-        self._edges = [0, *accumulate(segments)]
-        self._slices = [slice(*ends) for ends in pairwise(self._edges)]
+        self._sizes = np.array(segments)
+        self._starts = np.cumsum(self._sizes) - self._sizes
 
     def ranges(self, moduli: Vector) -> Vector:
         """A row of (least, greatest) for each segment."""
-        starts = self._edges[:-1]
+        starts = self._starts
         # Non-negative floats order as their bit patterns do, and integers reduce faster.
         patterns = moduli.view(np.int32)
         ends = np.minimum.reduceat(patterns, starts), np.maximum.reduceat(patterns, starts)
         return np.stack(ends, axis=1).view(np.float32)
 
-    def error(self, moduli: Vector) -> float:
-        """δ² = Σ (c_{u+1} − |g|)(|g| − c_u): the exact expected squared error."""
-        ranges = self.ranges(moduli)
-        place = self._place(moduli, ranges)
-        place -= np.floor(place)
-        place *= 1 - place
-        return inner(np.add.reduceat(place, self._edges[:-1]), self._steps(ranges) ** 2)
+    def quantize(self, moduli: Vector, rng: np.random.Generator) -> tuple[Vector, Values, float]:
+        """The ranges, the number of each modulus's level, and δ².
 
-    def quantize(self, moduli: Vector, rng: np.random.Generator) -> tuple[Vector, Values]:
-        """The ranges, and the number of each modulus's level."""
+        δ² = Σ (c_{u+1} − |g|)(|g| − c_u) is the exact expected squared error.
+        """
         ranges = self.ranges(moduli)
-        dither = random_bytes(rng, 2 * len(moduli)).view("<u2") * np.float32(2.0**-16)
-        dither += self._place(moduli, ranges)
-        return ranges, np.minimum(dither, self._top, out=dither).astype(code_type(self.bits))
+        steps = self._steps(ranges)
+        place = moduli - self._spread(ranges[:, 0])
+        place /= self._spread(np.maximum(steps, np.finfo(np.float32).tiny))
+        np.minimum(place, self._top, out=place)
+        codes = place.astype(code_type(self.bits))
+        place -= codes
+        dither = random_bytes(rng, 2 * len(moduli)).view("<u2")
+        codes += (dither < place * np.float32(2**16)).view(np.uint8)
+        place *= 1 - place
+        return ranges, codes, inner(np.add.reduceat(place, self._starts), steps**2)
 
     def restore(self, ranges: Vector, codes: Values) -> Vector:
         """The moduli that `codes` stand for."""
-        moduli = codes.astype(np.float32)
-        steps = self._steps(ranges).tolist()
-        for part, low, step in zip(self._slices, ranges[:, 0].tolist(), steps, strict=True):
-            moduli[part] *= step
-            if low:
-                moduli[part] += low
+        moduli = self._spread(self._steps(ranges))
+        moduli *= codes
+        moduli += self._spread(ranges[:, 0])
         return moduli
 
     def _steps(self, ranges: Vector) -> Values:
         return (ranges[:, 1].astype(float) - ranges[:, 0]) / self._top
 
-    def _place(self, moduli: Vector, ranges: Vector) -> Vector:
-        """Each modulus in steps above its segment's least."""
-        place = np.empty_like(moduli)
-        steps = np.maximum(self._steps(ranges), np.finfo(np.float32).tiny).tolist()
-        for part, low, step in zip(self._slices, ranges[:, 0].tolist(), steps, strict=True):
-            np.multiply(moduli[part] - low if low else moduli[part], 1 / step, out=place[part])
-        return place
+    def _spread(self, values: Values) -> Vector:
+        """Each segment's value at every place in the segment."""
+        return values.astype(np.float32).repeat(self._sizes)

@@ -13,9 +13,8 @@ Values = NDArray[Any]
 
 
 def inner(a: Values, b: Values) -> float:
-    """⟨a, b⟩ by pairwise summation. BLAS would round differently with its number of threads."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        return float(np.add.reduce(a * b))
+    """⟨a, b⟩ without BLAS, which would round differently with its number of threads."""
+    return float(np.einsum("i,i", a, b))
 
 
 def energy(a: Values) -> float:

@@ -42,7 +42,7 @@ class _Job:
                 f"A training label is beyond the test set's {self._classes} classes."
             )
         self._shards = None if own_root else datasets.shards(settings, self.data, told["devices"])
-        self._idle: list[Learner] = []
+        self._idle: list[tuple[Learner, object]] = []
 
     def shard(self, device: int) -> Values:
         """A device's examples: its partition, or all of the data if that is its own."""
@@ -59,13 +59,16 @@ class _Job:
     def learner(self, message: Message) -> Iterator[Learner]:
         """A copy of the model that holds the message's arrays."""
         try:
-            learner = self._idle.pop()
+            learner, held = self._idle.pop()
         except IndexError:
-            learner = Learner(self.settings, self.data.batch(np.zeros(2, int))[0], self._classes)
+            sample = self.data.batch(np.zeros(2, int))[0]
+            learner, held = Learner(self.settings, sample, self._classes), None
         arrays: Any = message.content[protocol.ARRAYS]
-        learner.load({name: view(array) for name, array in arrays.items()})
+        if held is not arrays:  # In one process, a round's devices are all sent the same record.
+            learner.load({name: view(array) for name, array in arrays.items()})
         yield learner
-        self._idle.append(learner)
+        unchanged = self.settings.train.local_steps == 1 and not learner.buffer_names
+        self._idle.append((learner, arrays if unchanged else None))
 
 
 _cached_job = lru_cache(maxsize=1)(_Job)

@@ -13,7 +13,7 @@ from spfl.channel.codecs.base import Codec
 from spfl.channel.layout import view
 from spfl.channel.packets import pack_floats
 from spfl.channel.streams import Key
-from spfl.channel.vectors import Vector
+from spfl.channel.vectors import Values, Vector
 
 # Flower may start a new process for each message, so the gradient waits in the node's state.
 _KEPT, _KEPT_FOR = "uplink-kept", "uplink-kept-for"
@@ -73,7 +73,7 @@ def upload(message: Message, context: Context) -> Message:
         raise ValueError("this node holds no gradient for the round; was it restarted?")
     kept, codec = state.pop(_KEPT), _codec(state[_KEPT_FOR]["codec"])
     order: Any = message.content[protocol.ORDER]
-    vector = np.frombuffer(kept["vector"].data, np.float32)
+    vector = np.frombuffer(kept["vector"].data, kept["vector"].dtype)
     first, second = codec.encode(vector, order, key_of(message))
     packets = {"first": _raw(first + kept["buffers"].data), "second": _raw(second)}
     return reply(
@@ -81,10 +81,11 @@ def upload(message: Message, context: Context) -> Message:
     )
 
 
-def _raw(content: bytes | Vector) -> Array:
+def _raw(content: bytes | Values) -> Array:
     """Bytes as they are, with no header, so that what is charged is what is sent."""
-    data = content if isinstance(content, bytes) else content.tobytes()
-    return Array("uint8", (len(data),), "spfl.bytes", data)
+    if isinstance(content, bytes):
+        return Array("uint8", (len(content),), "spfl.bytes", content)
+    return Array(content.dtype.str, (content.size,), "spfl.bytes", content.tobytes())
 
 
 def _idle_tensors(gradient: Vector, sizes: list[int]) -> list[int]:

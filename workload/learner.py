@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 
@@ -76,20 +76,22 @@ class Learner:
             self.model.train()
         total, loss = None, 0.0
         for number, chunk in enumerate(self._chunks(batch)):
-            part = self._loss(data, chunk, key, f"{step}/{number}") * (len(chunk) / len(batch))
+            part = self._loss(data, chunk, key, f"{step}/{number}")
+            if len(chunk) < len(batch):
+                part = part * (len(chunk) / len(batch))
             pieces = torch.autograd.grad(part, self._trained, materialize_grads=True)
-            flat = torch.cat([piece.to_dense().reshape(-1) for piece in pieces]).float()
-            total = flat if total is None else total.add_(flat)
+            flat = self._flattened(pieces)
+            total = flat if total is None else np.add(total, flat, out=total)
             loss += part.item()
         assert total is not None
-        return total.cpu().numpy(), loss
+        return total, loss
 
     def training_loss(self, data: Examples, batch: Values, key: Key) -> float:
         """The loss that `gradient` differentiates at step 0, with the same dropout."""
         self.model.train()
         with torch.no_grad():
             return sum(
-                self._loss(data, chunk, key, f"0/{number}").item() * len(chunk) / len(batch)
+                self._loss(data, chunk, key, f"0/{number}").item() * min(len(chunk) / len(batch), 1)
                 for number, chunk in enumerate(self._chunks(batch))
             )
 
@@ -114,6 +116,12 @@ class Learner:
     def _trained(self) -> list[nn.Parameter]:
         return list(self._parameters.values())
 
+    def _flattened(self, pieces: Sequence[torch.Tensor]) -> Vector:
+        dense = [piece.to_dense() if piece.is_sparse else piece for piece in pieces]
+        if self._device.type != "cpu":
+            return torch.cat([piece.reshape(-1) for piece in dense]).float().cpu().numpy()
+        return np.concatenate([piece.numpy() for piece in dense], axis=None, dtype=np.float32)
+
     def _tensors(self) -> dict[str, torch.Tensor]:
         return {**self._parameters, **{n: self.model.get_buffer(n) for n in self.buffer_names}}
 
@@ -125,7 +133,8 @@ class Learner:
         return [batch[start : start + CHUNK] for start in range(0, len(batch), CHUNK)]
 
     def _on_device(self, data: Examples, part: Values | slice) -> list[torch.Tensor]:
-        return [torch.from_numpy(array).to(self._device) for array in data.batch(part)]
+        tensors = [torch.from_numpy(array) for array in data.batch(part)]
+        return tensors if self._device.type == "cpu" else [t.to(self._device) for t in tensors]
 
     def _loss(self, data: Examples, chunk: Values, key: Key, purpose: str) -> torch.Tensor:
         inputs, labels = self._on_device(data, chunk)

@@ -31,8 +31,11 @@ def mlp(input_shape: Sequence[int], classes: int, hidden: Sequence[int] = (256, 
     return nn.Sequential(_Floats(), *_dense([math.prod(input_shape), *hidden, classes]))
 
 
-def lenet(input_shape: Sequence[int], classes: int) -> nn.Module:
-    """The paper's network: 62,006 parameters on CIFAR-10."""
+def lenet(input_shape: Sequence[int], classes: int, he_init: bool = False) -> nn.Module:
+    """The paper's network: 62,006 parameters on CIFAR-10.
+
+    From PyTorch's initial weights it idles for some 200 rounds. `he_init` skips that plateau.
+    """
     if not _suits_lenet(input_shape):
         raise SettingError(
             f"model=lenet needs images of at least {LENET_LEAST_SIDE} pixels a side, but the "
@@ -41,12 +44,16 @@ def lenet(input_shape: Sequence[int], classes: int) -> nn.Module:
     channels, *sides = input_shape
     features = 16 * math.prod(((side - 4) // 2 - 4) // 2 for side in sides)
     # Pooling commutes with ReLU, and leaves it a quarter of the work.
-    return nn.Sequential(
+    model = nn.Sequential(
         _Floats(),
         *(nn.Conv2d(channels, 6, 5), nn.MaxPool2d(2), nn.ReLU()),
         *(nn.Conv2d(6, 16, 5), nn.MaxPool2d(2), nn.ReLU()),
         *_dense([features, 120, 84, classes]),
     )
+    for layer in model[:-1] if he_init else ():
+        if isinstance(layer, nn.Conv2d | nn.Linear):
+            nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
+    return model
 
 
 def resnet18(classes: int) -> nn.Module:

@@ -10,7 +10,7 @@ import numpy as np
 
 from spfl.channel.packets import BadReply, unpack_floats
 from spfl.channel.streams import Key
-from spfl.channel.vectors import Vector, energy
+from spfl.channel.vectors import Values, Vector, energy
 
 Numbers = Mapping[str, float]
 
@@ -25,12 +25,12 @@ class Codec(ABC):
 
     def report(
         self, gradient: Vector, reference: Vector | None, key: Key
-    ) -> tuple[Vector, Numbers]:
-        """The vector to keep for the upload, and the scalars that the allocator needs."""
+    ) -> tuple[Values, Numbers]:
+        """The array to keep for the upload, and the scalars that the allocator needs."""
         return gradient, {"energy": energy(gradient)}
 
     @abstractmethod
-    def encode(self, kept: Vector, order: Numbers, key: Key) -> tuple[bytes, bytes]:
+    def encode(self, kept: Values, order: Numbers, key: Key) -> tuple[bytes, bytes]:
         """The first and second packet. The second may be empty."""
 
     @abstractmethod

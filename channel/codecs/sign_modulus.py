@@ -10,7 +10,7 @@ from spfl.channel import packets
 from spfl.channel.codecs.base import Codec, Numbers, check_magnitudes
 from spfl.channel.quantizer import Quantizer
 from spfl.channel.streams import Key
-from spfl.channel.vectors import Vector, energy, inner
+from spfl.channel.vectors import Values, Vector, energy, inner
 
 
 @dataclass(frozen=True)
@@ -47,23 +47,30 @@ class SignModulusCodec(Codec):
             shape = np.ones(self.length, np.float32)
         return shape * np.float32(np.sqrt(gradient_energy / energy(shape)))
 
+    def pack(self, gradient: Vector, moduli: Vector, key: Key) -> tuple[Values, float]:
+        """Both packets end to end, and δ²."""
+        rng = key.stream("quantizer")
+        signs = packets.pack_signs(gradient, rng)
+        ranges, codes, error = self.quantizer.quantize(moduli, rng)
+        both = signs + packets.pack_floats(ranges) + packets.pack_codes(codes, self.bits)
+        return np.frombuffer(both, np.uint8), error
+
     def report(
         self, gradient: Vector, reference: Vector | None, key: Key
-    ) -> tuple[Vector, Numbers]:
-        """‖g‖², ‖ḡ‖², υ and δ²."""
+    ) -> tuple[Values, Numbers]:
+        """‖g‖², ‖ḡ‖², υ and δ². The packets do not depend on the order, so they are what is kept."""
         moduli, total = np.abs(gradient), energy(gradient)
+        if not np.isfinite(total):  # Nothing can be packed, and the server will reject this.
+            return gradient, dict.fromkeys(self.reports, total)
         fill = self.compensation(reference, total, key)
-        values = total, energy(fill), inner(moduli, fill), self.quantizer.error(moduli)
-        return gradient, dict(zip(self.reports, values, strict=True))
+        both, error = self.pack(gradient, moduli, key)
+        values = total, energy(fill), inner(moduli, fill), error
+        return both, dict(zip(self.reports, values, strict=True))
 
-    def encode(self, kept: Vector, order: Numbers, key: Key) -> tuple[bytes, bytes]:
-        """Moduli that get no power are not coded."""
-        rng = key.stream("quantizer")
-        signs = packets.pack_signs(kept, rng)
-        if order["alpha"] == 1:
-            return signs, b""
-        ranges, codes = self.quantizer.quantize(np.abs(kept), rng)
-        return signs, packets.pack_floats(ranges) + packets.pack_codes(codes, self.bits)
+    def encode(self, kept: Values, order: Numbers, key: Key) -> tuple[bytes, bytes]:
+        """Moduli that get no power are not sent."""
+        cut = self.sign_bits // 8
+        return kept[:cut].tobytes(), kept[cut:].tobytes() if order["alpha"] < 1 else b""
 
     def moduli(self, packet: bytes) -> Vector:
         """Read a modulus packet."""

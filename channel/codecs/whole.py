@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from spfl.channel.codecs.base import Codec, Numbers
 from spfl.channel.codecs.rotated import RotatedCodec
 from spfl.channel.codecs.sign_modulus import SignModulusCodec
 from spfl.channel.streams import Key
-from spfl.channel.vectors import Vector
+from spfl.channel.vectors import Values, Vector, energy
 
 
 @dataclass(frozen=True)
@@ -34,10 +36,22 @@ class WholeCodec(Codec):
         """The size of the packet."""
         return self._parts[2] + self._parts[3]
 
-    def encode(self, kept: Vector, order: Numbers, key: Key) -> tuple[bytes, bytes]:
+    def report(
+        self, gradient: Vector, reference: Vector | None, key: Key
+    ) -> tuple[Values, Numbers]:
+        """The packet does not depend on the order, so it is what is kept."""
+        (codec, fixed, _, _), total = self._parts, energy(gradient)
+        if not np.isfinite(total):  # Nothing can be packed, and the server will reject this.
+            packet = gradient
+        elif isinstance(codec, SignModulusCodec):
+            packet = codec.pack(gradient, np.abs(gradient), key)[0]
+        else:
+            packet = np.frombuffer(b"".join(codec.encode(gradient, fixed, key)), np.uint8)
+        return packet, {"energy": total}
+
+    def encode(self, kept: Values, order: Numbers, key: Key) -> tuple[bytes, bytes]:
         """Everything goes in the first packet."""
-        codec, fixed, _, _ = self._parts
-        return b"".join(codec.encode(kept, fixed, key)), b""
+        return kept.tobytes(), b""
 
     def decode(self, first: bytes, second: bytes | None, order: Numbers, key: Key) -> Vector:
         """An unbiased estimate of the gradient."""

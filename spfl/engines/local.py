@@ -1,5 +1,7 @@
 """A Grid that calls the ClientApp on threads of this process."""
 
+import ctypes
+import platform
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -18,6 +20,15 @@ from spfl.strategy.threads import cores
 _SERVER_NODE = 1
 _CLIENT_RAISED = 2
 _WAKE_S = 0.1
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def _keep_freed_memory() -> None:
+    """glibc hands large blocks back to the system, and faulting them in again slows each step."""
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+        mallopt(_M_TRIM_THRESHOLD, 128 * 2**20)
 
 
 @dataclass
@@ -39,6 +50,7 @@ class LocalGrid(InterruptibleGrid):
         stop: Callable[[], bool] = lambda: False,
     ) -> None:
         super().__init__(None, stop)
+        _keep_freed_memory()
         # Messages can be made only inside a Flower task, and no public call starts one.
         TaskIdentity.run_id, TaskIdentity.node_id, TaskIdentity.task_id = 1, _SERVER_NODE, 1
         self._app, self._workers = app, min(cores(workers), devices)
