@@ -1,7 +1,8 @@
 """From what users type to checked settings. Hydra goes no further than this package."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -89,11 +90,13 @@ def layered(overrides: Overrides, config_dirs: Sequence[str] = ()) -> Overrides:
             values.setdefault(f"{group}.name", str(values[f"{group}._target_"]).rsplit(".")[-1])
     if values.get("data._target_") and "data" not in chosen:
         chosen["data"] = "custom"
-    return _composed(chosen, config_dirs) | values
+    if config_dirs:
+        return _composed(tuple(chosen.items()), config_dirs) | values
+    return _built_in(tuple(chosen.items()), ()) | values
 
 
-def _composed(chosen: Mapping[str, str], config_dirs: Sequence[str]) -> Overrides:
-    words = [f"{group}={choice}" for group, choice in chosen.items()]
+def _composed(chosen: Iterable[tuple[str, str]], config_dirs: Sequence[str]) -> Overrides:
+    words = [f"{group}={choice}" for group, choice in chosen]
     if config_dirs:
         quoted = (str(Path(folder).absolute()).replace("'", "\\'") for folder in config_dirs)
         words.append("hydra.searchpath=[" + ",".join(f"'file://{path}'" for path in quoted) + "]")
@@ -108,6 +111,9 @@ def _composed(chosen: Mapping[str, str], config_dirs: Sequence[str]) -> Override
         GlobalHydra.instance().hydra = callers
     assert isinstance(tree, dict)
     return dotted(tree)
+
+
+_built_in = lru_cache(_composed)
 
 
 def check(values: Overrides) -> Settings:

@@ -78,6 +78,7 @@ def _respelt(value: Any, annotation: Any) -> Any:
 
 def _explain(group: type[Group], fault: Any, prefix: str) -> str:
     name = prefix + "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in fault["loc"])[1:]
+    name = name.rstrip(".")
     leaves = dict(group.leaves(prefix))
     value = fault["input"]
     if fault["type"] == "extra_forbidden":
@@ -95,7 +96,7 @@ def _explain(group: type[Group], fault: Any, prefix: str) -> str:
         return f"{name} is missing."
     reason = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
     if fault["type"] == "model_type":
-        reason = "it is a group of settings, not one value"
+        reason = "it must hold named fields, not one value"
     if fault["type"] == "value_error" and isinstance(value, dict):
         return f"{name}: {reason}." if name else f"{reason}."
     hint = ""

@@ -108,7 +108,7 @@ def _run(arguments: argparse.Namespace) -> None:
     from spfl.conf.resume import resolve
 
     settings = resolve(_overrides(arguments), arguments.config_dir)
-    from spfl.engines import launch
+    from spfl.engines.launch import launch
     from spfl.server_app.summary import describe
 
     path, summary = launch(settings, progress=True)

@@ -20,7 +20,7 @@ from spfl.strategy.round import Arrival, Round
 
 # An estimate that inflates energy by κ enters the memory with at most this weight over κ, so that
 # the memory holds less noise than it removes.
-STEADY = 0.5
+STEADY = 0.25
 
 
 class SPFLPlusStrategy(UplinkStrategy):

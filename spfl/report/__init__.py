@@ -1,0 +1,1 @@
+"""One page, figures and tables for a run or a sweep."""

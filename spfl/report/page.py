@@ -1,0 +1,107 @@
+"""Write report.html, with its figures and tables beside it."""
+
+import base64
+import io
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from jinja2 import Environment, StrictUndefined
+from matplotlib.figure import Figure
+
+from spfl.conf.resume import FREE
+from spfl.report import figures
+from spfl.report.study import Study, describe, grouped, read_study, shown
+from spfl.report.style import Styles
+from spfl.report.tables import tables, write_csv
+from spfl.server_app.folder import replacing, writing
+
+REPORT = "report.html"
+MOST_CONDITIONS = 60
+"""Conditions beyond this many get no figures of their own. The tables hold them all."""
+
+# A user's text is never read as mathematics. Type 42 fonts are what publishers accept.
+_DRAWING: Any = {
+    "text.parse_math": False,
+    "pdf.fonttype": 42,
+    "font.size": 9,
+    "svg.hashsalt": "spfl",
+}
+
+
+def write_report(source: str | Path) -> Path:
+    """Report on the run or the sweep in a folder, and return the page's path."""
+    path = Path(source).absolute()
+    study = read_study(path)
+    found = tables(study)
+    for name, table in found.items():
+        write_csv(table, path / f"{name}.csv")
+    with writing(path / "figures"):
+        (path / "figures").mkdir(exist_ok=True)
+    with mpl.rc_context(_DRAWING), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        overview, details = _draw(study, path)
+
+    first = study.runs[0].settings
+    shared = {
+        key: shown(value)
+        for key, value in first.items()
+        if key not in set(FREE) - {"rounds"}
+        and all(r.settings.get(key) == value for r in study.runs)
+    }
+    jinja = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    jinja.filters["shown"] = shown
+    page = jinja.from_string((Path(__file__).parent / REPORT).read_text("utf-8")).render(
+        title=path.name,
+        study=study,
+        means=found["means"].to_dict("records"),
+        differences=found["differences"].to_dict("records"),
+        overview=overview,
+        details=details,
+        undrawn=max(len(grouped(study.runs, study.condition)) - MOST_CONDITIONS, 0),
+        shared=shared,
+    )
+    with replacing(path / REPORT) as scratch:
+        scratch.write_text(page, "utf-8")
+    return path / REPORT
+
+
+def _draw(study: Study, path: Path) -> tuple[list[dict[str, str]], dict[str, list[dict[str, str]]]]:
+    styles, taken = Styles(study), set[str]()
+
+    def saved(figure: Figure, name: str, caption: str) -> dict[str, str]:
+        name = re.sub(r"[^A-Za-z0-9.-]+", "_", name).strip("_-")[:120]
+        while name in taken:
+            name += "_"
+        taken.add(name)
+        with replacing(path / "figures" / f"{name}.pdf") as scratch:
+            figure.savefig(scratch, format="pdf", metadata={"CreationDate": None})
+        figure.set_layout_engine("none")  # The layout is settled, and is most of the cost.
+        image = io.BytesIO()
+        figure.savefig(image, format="svg", metadata={"Date": None})
+        return {
+            "name": name,
+            "caption": caption,
+            "svg": base64.b64encode(image.getvalue()).decode(),
+        }
+
+    overview = [
+        saved(figure, f"accuracy-by-{key}", f"Final accuracy against {key}")
+        for key in study.varied
+        for figure in figures.against(study, styles, key)
+    ]
+    details = {}
+    for condition, runs in list(grouped(study.runs, study.condition).items())[:MOST_CONDITIONS]:
+        label = describe(condition)
+        details[label] = [
+            saved(figure, f"{kind.__name__}-{label}", caption)
+            for kind, caption in (
+                (figures.curves, "Accuracy against rounds, time, energy and bits"),
+                (figures.cell, "The cell: power, band and losses by distance"),
+                (figures.bound, "Diagnostics"),
+            )
+            if (figure := kind(study, styles, runs))
+        ]
+    return overview, details

@@ -1,0 +1,81 @@
+"""Tidy tables: each run, each curve, means over seeds, and paired differences."""
+
+from collections.abc import Sequence
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from spfl.report.study import Run, Study, grouped
+from spfl.server_app.folder import replacing
+
+_FIGURES = ("accuracy", "loss", "sign_loss", "modulus_loss", "clock_s", "energy_j", "bits")
+_CURVE = ["round", "accuracy", "loss", "clock_s", "total_energy_j", "total_bits"]
+
+
+def interval(values: Any) -> tuple[Any, Any]:
+    """The mean over the first axis, and half the width of Student's 95% interval (NaN for one)."""
+    values = np.asarray(values, float)
+    count, mean = len(values), values.mean(axis=0)
+    if count < 2:
+        return mean, mean * np.nan
+    return mean, stats.t.ppf(0.975, count - 1) * values.std(axis=0, ddof=1) / np.sqrt(count)
+
+
+def tables(study: Study) -> dict[str, pd.DataFrame]:
+    """Each table by the name of its file."""
+
+    def identity(run: Run) -> dict[str, Any]:
+        named = {"method": run.method, "series": study.series(run), "seed": run.settings["seed"]}
+        return named | {key: run.settings.get(key) for key in study.varied}
+
+    results = [
+        identity(run)
+        | {name: run.summary.get(name) for name in (*_FIGURES, "allocation_s", "model_sha256")}
+        | {"diverged": int(run.diverged), "run": run.name}
+        for run in study.runs
+    ]
+    curves = [
+        identity(run) | point
+        for run in study.runs
+        for point in run.rounds[_CURVE].dropna(subset="accuracy").to_dict("records")
+    ]
+    means, differences = [], []
+    for condition, runs in grouped(study.runs, study.condition).items():
+        by_series = grouped(runs, study.series)
+        for series, seeds in by_series.items():
+            means.append(
+                dict(condition, series=series)
+                | _estimate("accuracy", [run.summary["accuracy"] for run in seeds])
+                | {"diverged": sum(run.diverged for run in seeds)}
+            )
+        scores = {
+            series: {run.settings["seed"]: run.summary["accuracy"] for run in seeds}
+            for series, seeds in by_series.items()
+        }
+        for (rival, theirs), (series, ours) in combinations(scores.items(), 2):
+            if paired := [ours[seed] - theirs[seed] for seed in ours if seed in theirs]:
+                differences.append(
+                    dict(condition, series=series, minus=rival) | _estimate("difference", paired)
+                )
+    found = {"results": results, "curves": curves, "means": means, "differences": differences}
+    return {name: pd.DataFrame(rows) for name, rows in found.items()}
+
+
+def _estimate(name: str, values: Sequence[float]) -> dict[str, Any]:
+    mean, half = map(float, interval(values))
+    return {"seeds": len(values), name: mean, "low": mean - half, "high": mean + half}
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Write a table in which no text can run as a spreadsheet's formula."""
+
+    def inert(value: Any) -> Any:
+        risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{value}" if risky else value
+
+    with replacing(path) as scratch:
+        table.map(inert).rename(columns=inert).to_csv(scratch, index=False, float_format="%.8g")
