@@ -1,6 +1,7 @@
 """The link budget: what fade a packet needs, and how likely that is."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,7 @@ class Plan:
 
 @dataclass(frozen=True)
 class Link:
-    """The uplink of a set of devices. Per-device arrays have the device on their first axis."""
+    """The uplink of a set of devices. Per-device arrays have the device on their last axis."""
 
     cell: Cell
     bandwidth_hz: float
@@ -67,7 +68,7 @@ class Link:
         """The same radio for some of the devices."""
         return replace(self, cell=Cell(self.cell.distance_m[devices], self.cell.power_dbm[devices]))
 
-    @property
+    @cached_property
     def log_snr(self) -> Values:
         """ln of each device's mean signal-to-noise ratio at full power over the whole band."""
         budget_db = self.cell.power_dbm + self.reference_gain_db - self.noise_dbm_per_hz
@@ -80,10 +81,9 @@ class Link:
         On a share `band` of the bandwidth B, Shannon's capacity gives
         band / SNR · (2^(bits / (τ·band·B)) − 1). It is infinite where the share is 0.
         """
-        log_snr = self.log_snr.reshape((-1,) + (1,) * (band.ndim - 1))
         with np.errstate(all="ignore"):
             nats = bits * np.log(2) / (self.deadline_s * self.bandwidth_hz * band)
-            need = band * np.exp(nats - log_snr) * -np.expm1(-nats)
+            need = band * np.exp(nats - self.log_snr) * -np.expm1(-nats)
         return np.where(band > 0, np.zeros_like(need) if self.ideal else need, np.inf)
 
     def thresholds(self, plan: Plan) -> tuple[Values, Values]:

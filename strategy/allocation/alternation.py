@@ -29,7 +29,7 @@ def alternate(problem: Problem, band_steps: BandSteps) -> Allocation:
     history = [unit.objective(alpha, beta)]
     for _ in range(_MAX_ALTERNATIONS):
         before = history[-1]
-        proposed = best_power(unit, beta)[0]
+        proposed = best_power(unit, beta)
         alpha = np.where(unit.costs(proposed, beta) <= unit.costs(alpha, beta), proposed, alpha)
         history.append(unit.objective(alpha, beta))
         if not np.isfinite(history[-1]):  # No slope to follow: 1/q overflows.

@@ -42,11 +42,11 @@ def _descend(problem: Problem, alpha: Values, beta: Values, weight: float) -> Va
     def costs(table: Values) -> Values:
         sign, modulus = problem.needs(table)
         with np.errstate(divide="ignore", over="ignore"):
-            modulus = np.maximum(modulus, 1e-200) / (1 - alpha[:, None])
-            return problem.search_costs(sign / alpha[:, None], modulus) / weight
+            modulus = np.maximum(modulus, 1e-200) / (1 - alpha)
+            return problem.search_costs(sign / alpha, modulus) / weight
 
     for _ in range(_MAX_STEPS):
-        below, here, above = costs(beta[:, None] * _PROBES).T
+        below, here, above = costs(_PROBES[:, None] * beta)
         nudge, slack = beta * (_PROBES[2] - 1), 1 - beta.sum()
         slope = (above - below) / (2 * nudge) - 1 / beta + 1 / (1 - beta) + 1 / slack
         ease = 1 / (np.abs(above - 2 * here + below) / nudge**2 + beta**-2 + (1 - beta) ** -2)
@@ -54,11 +54,11 @@ def _descend(problem: Problem, alpha: Values, beta: Values, weight: float) -> Va
         direction = -ease * (slope - (ease * slope).sum() / (slack**2 + ease.sum()))
         if -(slope * direction).sum() < 0.01:
             break
-        trials = beta[:, None] + direction[:, None] * np.append(0, _LENGTHS)
-        trials = trials[:, (trials > 0).all(axis=0) & (trials.sum(axis=0) < 1)]
-        walls = np.log(trials * (1 - trials)).sum(axis=0) + np.log(1 - trials.sum(axis=0))
-        best = (costs(trials).sum(axis=0) - walls).argmin()
+        trials = beta + np.append(0, _LENGTHS)[:, None] * direction
+        trials = trials[(trials > 0).all(axis=1) & (trials.sum(axis=1) < 1)]
+        walls = np.log(trials * (1 - trials)).sum(axis=1) + np.log(1 - trials.sum(axis=1))
+        best = (costs(trials).sum(axis=1) - walls).argmin()
         if best == 0:
             break
-        beta = trials[:, best]
+        beta = trials[best]
     return beta

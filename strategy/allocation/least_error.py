@@ -36,7 +36,7 @@ class LeastError:
         cls, link: Link, codec: RotatedCodec, extra_bits: int, most_bits: int, fewer_signs: bool
     ) -> "LeastError":
         """Search the choices of every device in the cell."""
-        grid = np.union1d(share_grid(len(link), _SHARES)[1:], [1 / len(link)])
+        grid = np.union1d(share_grid(len(link), _SHARES, _SHARES // 4)[1:], [1 / len(link)])
         every = codec.coordinates
         counts = np.array([every])
         if fewer_signs:  # Whole bytes of signs: a packet's padding is charged anyway.
@@ -85,16 +85,16 @@ def _best_choices(
     link: Link, codec: RotatedCodec, grid: Values, counts: Values, extra_bits: int, most_bits: int
 ) -> Values:
     """One device's rows of the table."""
-    log_success, band, every = link.fading.quick_log_success, grid[None, :, None], counts[-1:]
-    log_q = log_success(link.need(codec.sign_bits(counts) + extra_bits, band)[0])
+    log_success, band, every = link.fading.quick_log_success, grid[:, None], counts[-1:]
+    log_q = log_success(link.need(codec.sign_bits(counts) + extra_bits, band))
     errors = [codec.inflation(counts, 0) * tempered_inverse(log_q)]
     choices = [(1.0, count, 0) for count in counts]
     # Moduli come only on top of all the signs: a bit spent on a new sign halves the error, where
     # the first bit of a modulus takes off 28%.
     with np.errstate(over="ignore"):
-        log_q = log_success(link.need(codec.sign_bits(every) + extra_bits, band / 2)[0] / _ALPHAS)
+        log_q = log_success(link.need(codec.sign_bits(every) + extra_bits, band / 2) / _ALPHAS)
         for bits in range(1, most_bits + 1):
-            need = link.need(codec.modulus_bits(every, bits), band / 2)[0]
+            need = link.need(codec.modulus_bits(every, bits), band / 2)
             log_p = log_success(need / (1 - _ALPHAS))
             if link.fading.shared:
                 log_p = np.minimum(log_p - np.maximum(log_q, -1e300), 0)

@@ -86,9 +86,10 @@ class Problem:
             retransmissions=self.retransmissions,
         )
 
-    def needs(self, beta: Values) -> tuple[Values, Values]:
-        """The gain that each packet needs at full power."""
-        return self.link.need(self.sign_bits, beta / 2), self.link.need(self.modulus_bits, beta / 2)
+    def needs(self, beta: Values) -> Values:
+        """The gain that the signs and the moduli need at full power, stacked."""
+        bits = np.array([self.sign_bits, self.modulus_bits]).reshape((2,) + (1,) * beta.ndim)
+        return self.link.need(bits, beta / 2)
 
     def costs(self, alpha: Values, beta: Values) -> Values:
         """Each device's G = A·p + B·p² + C·p/q + D/q, exactly; infinite where 1/q overflows."""
@@ -106,19 +107,23 @@ class Problem:
         with np.errstate(over="ignore"):
             return float(self.costs(alpha, beta).sum())
 
-    def search_costs(self, sign_threshold: Values, modulus_threshold: Values) -> Values:
-        """G for tables of thresholds, fast and always finite."""
-        a, b, c, d = self.coefficients.reshape((4, -1) + (1,) * (sign_threshold.ndim - 1))
+    def search_costs(self, sign_threshold: Values, modulus_threshold: Values | None) -> Values:
+        """G for tables of thresholds, fast and always finite. None means that no moduli go."""
+        a, b, c, d = self.coefficients
         log_success = self.link.fading.quick_log_success
+        inverse_q = tempered_inverse(
+            with_retries(log_success(sign_threshold), self.retransmissions)
+        )
+        if modulus_threshold is None:
+            return d * inverse_q
+        # Smaller values of p change nothing, and arithmetic on them is slow.
         p = np.exp(np.maximum(log_success(modulus_threshold), -700))
-        log_q = with_retries(log_success(sign_threshold), self.retransmissions)
-        return p * (a + b * p) + np.maximum(p * c + d, 0) * tempered_inverse(log_q)
+        return p * (a + b * p) + (p * c + d) * inverse_q
 
 
 def tempered_inverse(log_q: Values) -> Values:
     """1/q, bent so that it stays below e^570 and still falls as q rises."""
     exponent = -log_q
-    if exponent.max() > _STEEPEST:
-        excess = np.clip(exponent - _STEEPEST, 0, 1e300)
-        exponent = np.minimum(exponent, _STEEPEST) + np.log1p(excess) / 10
+    if (steep := exponent > _STEEPEST).any():
+        exponent[steep] = _STEEPEST + np.log1p(np.minimum(exponent[steep] - _STEEPEST, 1e300)) / 10
     return np.exp(exponent)

@@ -34,9 +34,9 @@ class _Relaxed:
     cut: int = 0
 
 
-def share_grid(devices: int, points: int) -> Values:
-    """Shares worth tabulating: 0, a few tiny ones, and `points` around the even share."""
-    tiny = np.geomspace(0.001, 0.1, points // 4, endpoint=False) / devices
+def share_grid(devices: int, points: int, tiny_points: int) -> Values:
+    """Shares worth tabulating: 0, some tiny ones, and `points` around the even share."""
+    tiny = np.geomspace(0.001, 0.1, tiny_points, endpoint=False) / devices
     return np.concatenate([[0], tiny, np.geomspace(0.1 / devices, min(1, 300 / devices), points)])
 
 
