@@ -1,0 +1,3 @@
+# @package _global_
+# Leaves an experiment as its preset has it.
+{}
