@@ -49,14 +49,8 @@ class Fading:
         """ln P(gain ≥ threshold)."""
         if self.is_rayleigh:
             return -threshold
-        from scipy.special import logsumexp
-
-        with np.errstate(all="ignore"):
-            if not self.shadowing_db:
-                return _law(self).logsf(threshold)
-            shadows = 10 ** (self.shadowing_db * _DEVIATES / 10)
-            faded = _law(self).logsf(np.asarray(threshold)[..., None] / shadows)
-            return np.minimum(logsumexp(faded + _LOG_WEIGHTS, axis=-1), 0.0)
+        threshold = np.asarray(threshold, float)
+        return _log_success(self, threshold.tobytes()).reshape(threshold.shape).copy()
 
     def quick_log_success(self, threshold: Values) -> Values:
         """`log_success` from a table, for searches that ask millions of times."""
@@ -65,6 +59,21 @@ class Fading:
         with np.errstate(divide="ignore", over="ignore"):
             outage = -np.exp(np.interp(np.log(threshold), *_table(self), -np.inf, np.inf))
         return outage
+
+
+@lru_cache(maxsize=16)
+def _log_success(fading: Fading, thresholds: bytes) -> Values:
+    """Cached, since a round asks for the same thresholds several times."""
+    from scipy.special import logsumexp
+
+    threshold = np.frombuffer(thresholds)
+    with np.errstate(all="ignore"):
+        if not fading.shadowing_db:
+            return _law(fading).logsf(threshold)
+        faded = _law(fading).logsf(
+            threshold[:, None] / 10 ** (fading.shadowing_db * _DEVIATES / 10)
+        )
+        return np.minimum(logsumexp(faded + _LOG_WEIGHTS, axis=1), 0.0)
 
 
 @lru_cache

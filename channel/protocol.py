@@ -22,6 +22,5 @@ DATA_ROOT = "data-root"
 
 MAX_DEVICES = 100_000
 MAX_BITS = 16
-MAX_MESSAGE_BYTES = 2**31 - 1
-"""A model and its reference vector go down in one message, at 8 bytes for each parameter."""
 MAX_PARAMETERS = 250_000_000
+"""A model and its reference vector go down together, so this keeps a message under 2 GB."""

@@ -48,7 +48,8 @@ def uplink_mod(message: Message, context: Context, call_next: ClientAppCallable)
     if "num-examples" not in metrics:
         raise ValueError("uplink_mod needs the metric 'num-examples', as FedAvg does")
     facts = {"examples": metrics["num-examples"]}
-    facts |= {"loss": metrics[name] for name in ("loss", "train_loss") if name in metrics}
+    if isinstance(loss := metrics.get("train_loss", metrics.get("loss")), int | float):
+        facts["loss"] = loss
     update = before - flatten(models[0], layout.parameters.arrays)
     return uplink.report(message, context, update, flatten(models[0], layout.buffers.arrays), facts)
 

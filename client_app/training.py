@@ -26,7 +26,7 @@ _LOADING = threading.Lock()
 
 
 class _Job:
-    """What the devices of one run share within a process: the data, and idle copies of the model."""
+    """What a run's devices share within a process: the data, and idle copies of the model."""
 
     def __init__(self, brief: str, own_root: str | None) -> None:
         told = json.loads(brief)

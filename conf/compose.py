@@ -90,9 +90,12 @@ def layered(overrides: Overrides, config_dirs: Sequence[str] = ()) -> Overrides:
             values.setdefault(f"{group}.name", str(values[f"{group}._target_"]).rsplit(".")[-1])
     if values.get("data._target_") and "data" not in chosen:
         chosen["data"] = "custom"
-    if config_dirs:
-        return _composed(tuple(chosen.items()), config_dirs) | values
-    return _built_in(tuple(chosen.items()), ()) | values
+    files = _composed if config_dirs else _built_in
+    base = files(tuple(chosen.items()), tuple(config_dirs))
+    # A YAML file's `tuned.METHOD.OPTION` sets an option for that method alone.
+    tuned = f"tuned.{values.get('method.name', base['method.name'])}."
+    base = {name.replace(tuned, "method.", 1): value for name, value in base.items()}
+    return {name: value for name, value in base.items() if not name.startswith("tuned.")} | values
 
 
 def _composed(chosen: Iterable[tuple[str, str]], config_dirs: Sequence[str]) -> Overrides:

@@ -66,7 +66,7 @@ def load(folder: str | PathLike[str]) -> Result:
         raise SpflError(f"{path} holds no finished run: it has no {SUMMARY}.")
     summary, settings = read_json(path / SUMMARY), read_settings(path / CONFIG)
     try:
-        tables = [pd.read_csv(path / n, float_precision="round_trip") for n in (ROUNDS, DEVICES)]
+        tables = [pd.read_csv(path / n) for n in (ROUNDS, DEVICES)]
     except (OSError, ValueError) as error:
         raise SpflError(f"The tables in {path} cannot be read: {error}") from None
     return Result(path, summary, settings, *tables)

@@ -81,7 +81,7 @@ def show_plan(settings: Settings, wanted_q: float, picture: str | None) -> None:
     print(table.to_string(index=False, formatters=formats))
     print(f"\nMean q {table.q.mean():.3f}, mean p {table.p.mean():.3f}.")
     print(
-        f"For q ≥ {wanted_q:g} on every device: channel.power_dbm={table.needed_power_dbm.max():.2f}"
+        f"For q ≥ {wanted_q:g} everywhere: channel.power_dbm={table.needed_power_dbm.max():.2f}"
         f" or channel.deadline_s={table.needed_deadline_s.max():.4g}"
     )
     if table.p.mean() > 0.998 or table.q.mean() < 0.002:

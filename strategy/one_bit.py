@@ -27,8 +27,8 @@ class OneBitStrategy(OnePacketStrategy):
     class Options(schema.Options):
         """One-bit's settings."""
 
-        combine: Literal["vote", "mean"] = setting("vote", "Majority of the signs, or their mean")
-        magnitude: float = setting(0.01, "Size of a sign; a step is η times this", gt=0, le=1e6)
+        combine: Literal["vote", "mean"] = setting("mean", "Majority of the signs, or their mean")
+        magnitude: float = setting(0.06, "Size of a sign; a step is η times this", gt=0, le=1e6)
 
     def make_codec(self) -> SignCodec:
         """Signs alone."""

@@ -121,9 +121,11 @@ class Roster:
             self._federation = max(self._federation, size)
 
     def _hopeless(self, wanted: int) -> bool:
-        """Whether all the nodes that were expected have answered, and that is not enough."""
-        answered = len(self._claims) + len(self._refused)
-        return bool(self._refused) and not self._asked and answered >= max(wanted, 1)
+        """Whether all the nodes that can be expected have answered, and that is not enough."""
+        answered = self._online & {*self._claims, *self._refused}
+        if self._asked or len(answered) < max(self._federation or wanted, 1):
+            return False
+        return not answered.isdisjoint(self._refused) or 0 < self._federation < wanted
 
     def _shortfall(self, wanted: int, present: Iterable[int]) -> str:
         missing = sorted(set(range(wanted)) - set(present))
@@ -134,6 +136,8 @@ class Roster:
             text = "No node said how many devices there are. Set devices, or num-partitions."
         for node, reason in list(self._refused.items())[:3]:
             text += f" Node {node} was refused: {reason}."
+        if 0 < self._federation < wanted:
+            return f"{text} The nodes say that num-partitions={self._federation}."
         return f"{text} The wait is server.connect_timeout_s={self._timeout_s:g}."
 
 

@@ -24,7 +24,7 @@ def load(data: Data, split: str, workdir: str) -> Examples:
     column = data.input_column or (others[0] if len(others) == 1 else None)
     if column not in others or data.label_column not in table.column_names:
         raise SettingError(
-            f"Set data.input_column and data.label_column to two of: {', '.join(table.column_names)}."
+            f"Set data.input_column and data.label_column from: {', '.join(table.column_names)}."
         )
     classes = getattr(table.features[data.label_column], "num_classes", 0)
     pairs = ((row[column], row[data.label_column]) for row in table)

@@ -156,7 +156,7 @@ class Learner:
                     buffer.copy_(saved[name])
         except Exception as error:
             raise SettingError(
-                f"model._target_={self._target} fails on inputs of shape {sample.shape[1:]}: {error}"
+                f"model._target_={self._target} fails on inputs shaped {sample.shape[1:]}: {error}"
             ) from error
         shape = tuple(getattr(scores, "shape", ()))
         if len(shape) != 2 or shape[0] != len(sample) or shape[1] < classes:
@@ -182,7 +182,7 @@ def _built(settings: Settings, input_shape: tuple[int, ...], classes: int) -> nn
         ]
         if sum(sizes) > MAX_PARAMETERS:
             raise SettingError(
-                f"The model has {sum(sizes):,} parameters to train; the limit is {MAX_PARAMETERS:,}."
+                f"The model has {sum(sizes):,} parameters; the limit is {MAX_PARAMETERS:,}."
             )
         return model
 

@@ -58,7 +58,7 @@ class SignModulusCodec(Codec):
     def report(
         self, gradient: Vector, reference: Vector | None, key: Key
     ) -> tuple[Values, Numbers]:
-        """‖g‖², ‖ḡ‖², υ and δ². The packets do not depend on the order, so they are what is kept."""
+        """‖g‖², ‖ḡ‖², υ and δ². The packets need no order, so they are what is kept."""
         moduli, total = np.abs(gradient), energy(gradient)
         if not np.isfinite(total):  # Nothing can be packed, and the server will reject this.
             return gradient, dict.fromkeys(self.reports, total)

@@ -8,3 +8,6 @@ model:
   he_init: true
 data:
   test_examples: 4000
+tuned:
+  one_bit:
+    magnitude: 0.1

@@ -4,11 +4,6 @@ import csv
 import json
 import os
 import shlex
-import shutil
-import socket
-import subprocess
-import sysconfig
-import tempfile
 import time
 from collections.abc import Callable
 from importlib.util import find_spec
@@ -18,7 +13,7 @@ from typing import Any
 from spfl.conf import errors
 from spfl.conf.errors import Interrupted, SettingError, SpflError
 from spfl.conf.schema import Settings
-from spfl.engines.processes import Processes, free_ports, supervised
+from spfl.engines.federation import Process, federation
 from spfl.server_app import folder
 from spfl.server_app.checkpoint import CHECKPOINT, Checkpoint
 from spfl.server_app.loop import Watcher
@@ -28,16 +23,7 @@ from spfl.strategy.threads import cores
 MAX_LOCAL_SUPERNODES = 200
 """Each is two processes and more, on one machine."""
 
-QUIET = {
-    "FLWR_TELEMETRY_ENABLED": "0",
-    "FLWR_DISABLE_UPDATE_CHECK": "1",
-    "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
-    "RAY_USAGE_STATS_ENABLED": "0",
-    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
-}
-"""These keep Flower and Ray from calling out, and Ray on loopback, unless the user sets them."""
-
-_START_S, _STOP_S, _POLL_S = 120.0, 60.0, 0.2
+_STOP_S, _POLL_S = 60.0, 0.2
 _PROJECT = """\
 [project]
 name = "spfl-run"
@@ -65,12 +51,6 @@ def refuse_unavailable(settings: Settings) -> None:
         )
 
 
-def environment(home: Path) -> dict[str, str]:
-    """The environment for Flower's programs, with their state under `home`."""
-    path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", "")])
-    return {**QUIET, **os.environ, "PATH": path, "FLWR_HOME": str(home), "PYTHONUNBUFFERED": "1"}
-
-
 def write_app(path: Path, settings: Settings) -> None:
     """A Flower app that only points to the installed spfl."""
     path.mkdir()
@@ -80,17 +60,6 @@ def write_app(path: Path, settings: Settings) -> None:
         (path / f"spfl_{side}.py").write_text(
             f"from spfl.{side}_app.app import app as _app\n\napp = _app\n"
         )
-
-
-def wait_for_port(port: int, process: subprocess.Popen[bytes], log: Path) -> None:
-    """Return once a program listens on loopback."""
-    deadline = time.monotonic() + _START_S
-    while process.poll() is None and time.monotonic() < deadline:
-        try:
-            return socket.create_connection(("127.0.0.1", port), timeout=1).close()
-        except OSError:
-            time.sleep(_POLL_S)
-    raise SpflError(f"The SuperLink did not start. See {log}.")
 
 
 def train(
@@ -107,15 +76,15 @@ def train(
                 else {}
             )
             os.truncate(path / ROUNDS, sizes.get(ROUNDS, 0))
-    with (
-        tempfile.TemporaryDirectory(prefix="spfl-", ignore_cleanup_errors=True) as scratch,
-        supervised(environment(Path(scratch)), settings.workdir) as processes,
-    ):
-        write_app(
-            Path(scratch) / "app", settings.model_copy(update={"out": str(path), "resume": True})
-        )
-        _start(settings, processes, Path(scratch), logs)
-        _follow(path, processes.started[0], processes.started[-1], watch, stop)
+    devices, simulated = settings.devices or 0, settings.engine == "simulation"
+    with federation(logs, settings.workdir) as flower:
+        app = flower.home / "app"
+        write_app(app, settings.model_copy(update={"out": str(path), "resume": True}))
+        superlink = flower.start_superlink(0 if simulated else devices, simulated)
+        for device in range(0 if simulated else devices):
+            flower.start_supernode(device, devices)
+        stream = flower.submit(app, *(_ray_arguments(settings) if simulated else ()))
+        _follow(path, [superlink, stream], watch, stop)
     if (path / folder.SUMMARY).exists():
         return folder.read_json(path / folder.SUMMARY)
     if (path / folder.FAILURE).exists():
@@ -131,51 +100,23 @@ def train(
     )
 
 
-def _start(settings: Settings, processes: Processes, home: Path, logs: Path) -> None:
-    def program(name: str) -> str:
-        return shutil.which(name, path=environment(home)["PATH"]) or name
-
-    devices, simulated = settings.devices or 0, settings.engine == "simulation"
-    port, *node_ports = free_ports(1 if simulated else 1 + devices)
-    (home / "config.toml").write_text(
-        f'[superlink]\ndefault = "spfl"\n[superlink.spfl]\naddress = "127.0.0.1:{port}"\ninsecure = true\n'
-    )
-    loopback = ["--insecure", "--host", "127.0.0.1", "--port"]
-    superlink = [program("flower-superlink"), *loopback, str(port), *["--simulation"] * simulated]
-    superlink.append("--disable-runtime-dependency-installation")
-    wait_for_port(port, processes.start(superlink, logs / "superlink.log"), logs / "superlink.log")
-    for device, node_port in enumerate(node_ports):
-        supernode = [program("flower-supernode"), *loopback, str(node_port)]
-        supernode += ["--superlink", f"127.0.0.1:{port}"]
-        supernode += ["--node-config", f"partition-id={device} num-partitions={devices}"]
-        # Nodes that share a Flower home race to unpack the app.
-        processes.start(
-            supernode, logs / f"device-{device}.log", FLWR_HOME=str(home / f"node-{device}")
-        )
-    submit = [program("flwr"), "run", str(home / "app"), "spfl", "--stream"]
-    if simulated:
-        federation = f"num-supernodes={devices} client-resources-num-cpus=1"
-        if "RAY_ADDRESS" not in os.environ:
-            federation += f" init-args-num-cpus={min(cores(settings.workers), devices)}"
-        if settings.train.device.startswith("cuda"):
-            federation += f" client-resources-num-gpus={1 / cores(settings.workers):.4f}"
-        submit += ["--federation-config", federation]
-    (logs / "server.log").write_bytes(b"")
-    processes.start(submit, logs / "server.log")
+def _ray_arguments(settings: Settings) -> list[str]:
+    actors = min(cores(settings.workers), settings.devices or 1)
+    config = f"num-supernodes={settings.devices} client-resources-num-cpus=1"
+    if "RAY_ADDRESS" not in os.environ:  # A cluster that exists has its own cores.
+        config += f" init-args-num-cpus={actors}"
+    if settings.train.device.startswith("cuda"):
+        config += f" client-resources-num-gpus={100 // actors / 100}"
+    return ["--federation-config", config]
 
 
-def _follow(
-    path: Path,
-    superlink: subprocess.Popen[bytes],
-    stream: subprocess.Popen[bytes],
-    watch: Watcher,
-    stop: Callable[[], bool],
-) -> None:
+def _follow(path: Path, needed: list[Process], watch: Watcher, stop: Callable[[], bool]) -> None:
     """Show the rounds until the run ends. `flwr run` exits 0 even on failure, so files decide."""
-    deadline, header, offset = float("inf"), [], 0
+    deadline, offset = float("inf"), 0
+    header: list[str] = []
     while True:
         ended = any((path / name).exists() for name in (folder.SUMMARY, folder.FAILURE))
-        ended = ended or stream.poll() is not None or superlink.poll() is not None
+        ended = ended or any(process.poll() is not None for process in needed)
         if (path / ROUNDS).exists():
             with (path / ROUNDS).open("rb") as file:
                 file.seek(offset)

@@ -20,7 +20,7 @@ from spfl.engines.processes import supervised
 from spfl.server_app import folder
 
 STATE = "SPFL_SWEEP_STATE"
-"""The variable that names the sweep's working folder, since Hydra's grammar cannot hold any path."""
+"""The variable that names the working folder, since Hydra's grammar cannot hold every path."""
 JOBS = "jobs.json"
 # A run of a sweep that was just killed may still be saving its checkpoint.
 _LOCK_WAIT_S = 60
