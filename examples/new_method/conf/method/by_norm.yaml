@@ -1,0 +1,2 @@
+name: by_norm
+_target_: by_norm.ByNorm

@@ -1,0 +1,83 @@
+import os
+import shutil
+
+import pandas as pd
+import pytest
+from commands import TINY
+from scipy import stats
+
+import spfl
+from spfl.cli import main
+
+HOSTILE = '=1+1</td><script>document.title="hacked"</script>$\\oops{$'
+
+
+@pytest.fixture(scope="module")
+def sweep(tmp_path_factory):
+    path = tmp_path_factory.mktemp("report") / "<b>sweep & co"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("spfl.server_app.picture.draw_run", lambda *_: None)
+        for seed in range(3):
+            for power in (-4, 0):
+                for k, method in enumerate(
+                    [{"diagnostics": False}, {"method": "dds", "method.name": HOSTILE}]
+                ):
+                    more = {"channel.power_dbm": power, "out": path / f"{seed}{power}{k}"}
+                    spfl.run(*TINY, method | more, seed=seed, rounds=10, eval_every=5)
+    shutil.copytree(
+        path / "000", path / "unfinished", ignore=shutil.ignore_patterns("summary.json")
+    )
+    shutil.copytree(path / "000", path / "copy")
+    assert main(["report", str(path)]) == 0
+    return path
+
+
+def test_the_intervals_are_students(sweep):
+    ours, theirs = (
+        [spfl.load(sweep / f"{s}0{k}").summary["accuracy"] for s in range(3)] for k in (0, 1)
+    )
+    mean = pd.read_csv(sweep / "means.csv").iloc[-1]
+    assert (mean.series, mean.seeds) == ("spfl", 3)
+    assert (mean.low, mean.high) == pytest.approx(stats.ttest_1samp(ours, 0).confidence_interval())
+    paired = pd.read_csv(sweep / "differences.csv").iloc[-1]
+    assert (paired.low, paired.high) == pytest.approx(
+        stats.ttest_rel(ours, theirs).confidence_interval()
+    )
+
+
+def test_the_tables_and_figures(sweep):
+    results = pd.read_csv(sweep / "results.csv")
+    assert len(results) == 12 and set(results.method) == {"spfl", "'" + HOSTILE}
+    assert len(pd.read_csv(sweep / "curves.csv")) == 24
+    figures = list((sweep / "figures").iterdir())
+    assert len(figures) == 5 and all(file.read_bytes().startswith(b"%PDF") for file in figures)
+
+
+@pytest.mark.processes
+def test_the_page_in_a_browser(sweep, tmp_path):
+    from playwright.sync_api import sync_playwright
+
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not chromium and not os.environ.get("CI"):
+        pytest.skip("needs Chromium on PATH")
+    alone, requests, errors = shutil.copy(sweep / "report.html", tmp_path), [], []
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=chromium).new_page(offline=True)
+        page.on("request", lambda request: requests.append(request.url))
+        page.on("console", lambda message: errors.append(message.text))
+        page.goto(f"file://{alone}")
+        assert page.inner_text("h1") == "<b>sweep & co" and page.locator("script").count() == 0
+        assert page.locator("#means tbody tr").count() == 4 and HOSTILE in page.inner_text("#means")
+        assert page.locator("#left-out li").count() == 2
+        assert page.evaluate("[...document.images].map(i => i.naturalWidth > 300)") == [True] * 5
+        page.set_viewport_size({"width": 400, "height": 800})
+        assert page.evaluate("document.documentElement.scrollWidth") <= 400
+    assert [url for url in requests if not url.startswith("data:")] == [
+        f"file://{alone}"
+    ] and not errors
+
+
+def test_a_report_of_one_run_and_of_nothing(no_picture, tmp_path, capsys):
+    spfl.run(*TINY, rounds=3, diagnostics=True, out="run")
+    assert main(["report", "run"]) == 0 and (tmp_path / "run/figures/bound.pdf").exists()
+    assert main(["report", "nowhere"]) == 1 and "no finished run" in capsys.readouterr().err

@@ -1,0 +1,26 @@
+import os
+
+import pytest
+
+from spfl.engines.federation import QUIET
+
+
+@pytest.fixture(scope="session", autouse=True)
+def home(tmp_path_factory):
+    """A scratch home, and every switch that keeps Flower, Ray and Hugging Face from calling out."""
+    path = tmp_path_factory.mktemp("home")
+    (path / "ray_bootstrap_config.yaml").write_text("{}")
+    scratch = {"HOME": path, "FLWR_HOME": path / ".flwr", "XDG_CACHE_HOME": path / ".cache"}
+    offline = {"HF_HUB_OFFLINE": 1, "HF_DATASETS_OFFLINE": 1, "HF_HOME": path / "hf"}
+    os.environ.update({name: str(value) for name, value in (QUIET | scratch | offline).items()})
+
+
+@pytest.fixture(autouse=True)
+def in_scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def no_picture(monkeypatch):
+    """Drawing takes longer than most of the runs here."""
+    monkeypatch.setattr("spfl.server_app.picture.draw_run", lambda *_: None)
