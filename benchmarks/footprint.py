@@ -1,0 +1,75 @@
+"""Time and peak memory, each in a process of its own."""
+
+import subprocess
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+from flwr.common import serde
+from rounds import paper
+
+import spfl
+from spfl.client_app.app import app
+
+# The high-water mark that Linux keeps for the process. `ru_maxrss` would inherit the parent's.
+_PEAK = "\nprint(next(x.split()[1] for x in open('/proc/self/status') if x.startswith('VmHWM')))"
+
+
+def measured(code, *arguments):
+    """Seconds and peak resident gigabytes."""
+    started = time.perf_counter()
+    said = subprocess.run(
+        [sys.executable, "-c", code + _PEAK, *arguments], capture_output=True, text=True
+    )
+    if said.returncode:
+        raise RuntimeError(said.stderr)
+    return time.perf_counter() - started, int(said.stdout.split()[-1]) * 1024 / 1e9
+
+
+def training(out, *words):
+    """The median round and the peak memory of a whole run."""
+    code = "import sys, spfl.cli; assert spfl.cli.main(sys.argv[1:]) == 0"
+    _, peak = measured(code, "run", *paper("train.batch_size=16", f"out={out}", *words))
+    return pd.read_csv(f"{out}/rounds.csv").wall_s[1:].median(), peak
+
+
+def many_devices():
+    few, _ = training("few", "devices=100", "rounds=12")
+    many, peak = training("many", "devices=1000", "rounds=4")
+    print(
+        f"1,000 against 100 devices: {many / few:.1f} times {few:.2f} s, in {peak:.2f} GB; targets 11, 3"
+    )
+
+
+def resnet():
+    wide = "channel.bandwidth_hz=2e9", "channel.power_dbm=20", "partition.samples_per_device=100"
+    for method in ("spfl", "spfl_plus"):
+        seconds, peak = training(method, "model=resnet18", f"method={method}", "rounds=3", *wide)
+        print(
+            f"ResNet-18, 20 devices, {method}: {seconds:.1f} s a round, in {peak:.2f} GB; target 4"
+        )
+
+
+def one_device():
+    """Each exchange in a new process, as under a SuperNode. The device holds 2,000 images."""
+    code = Path(__file__).with_name("one_exchange.py").read_text()
+    words = paper("train.batch_size=16", "devices=1", "rounds=1", "workers=1")
+    with np.load("noise.npz") as data:
+        np.savez("own.npz", x_train=data["x_train"][:2000], y_train=data["y_train"][:2000])
+
+    def replayed(message, context):
+        node = replace(context, node_config={"partition-id": 0, "data-root": "own.npz"})
+        Path("message.pb").write_bytes(serde.message_to_proto(message).SerializeToString())
+        Path("context.pb").write_bytes(serde.context_to_proto(node).SerializeToString())
+        seconds, peak = measured(code)
+        print(f"  {message.metadata.message_type}: {seconds:.2f} s, {1e3 * peak:.0f} MB")
+        return app(message, context)
+
+    for method in ("spfl", "spfl_plus"):
+        print(method)
+        with patch("spfl.engines.launch.client_app", replayed):
+            spfl.run(*words, method=method)

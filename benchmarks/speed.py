@@ -1,0 +1,44 @@
+"""Speed and memory, as ratios of things measured side by side. Run it on a quiet machine.
+
+python benchmarks/speed.py [PART ...]
+"""
+
+import argparse
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).parents[1] / "tests/support"))
+
+import allocation
+import coding
+import footprint
+import rounds
+
+PARTS = {
+    "allocators": allocation.compare,
+    "allocator-scaling": allocation.scaling,
+    "codec": coding.compare,
+    "rounds": rounds.against_bare_loop,
+    "full-batch": rounds.full_batch,
+    "plus": rounds.plus_against_spfl,
+    "fedavg": rounds.against_fedavg,
+    "devices": footprint.many_devices,
+    "resnet": footprint.resnet,
+    "device": footprint.one_device,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; default all"
+    )
+    names = parser.parse_args().parts or list(PARTS)
+    if unknown := set(names) - set(PARTS):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    with tempfile.TemporaryDirectory() as scratch:
+        os.chdir(scratch)
+        for name in names:
+            print(f"\n## {name}", flush=True)
+            PARTS[name]()
