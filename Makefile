@@ -15,7 +15,7 @@ run: $(READY)
 	$(BIN)/spfl run $(ARGS)
 
 test: $(READY)
-	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
 
 # mypy and import-linter need the folders under `spfl`, as the wheel has them.
 lint: $(READY)

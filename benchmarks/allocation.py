@@ -46,6 +46,4 @@ def scaling():
     seconds = np.zeros(2)
     for seed in range(4):
         seconds += [timed("dual", random_case(seed, k, -35))[1] for k in (1000, 10_000)]
-    print(
-        f"dual, 10,000 against 1,000 devices: {seconds[1] / seconds[0]:.1f} ({seconds / 4} s); target 12"
-    )
+    print(f"10,000 against 1,000: {seconds[1] / seconds[0]:.1f} ({seconds / 4} s); target 12")

@@ -40,9 +40,7 @@ def training(out, *words):
 def many_devices():
     few, _ = training("few", "devices=100", "rounds=12")
     many, peak = training("many", "devices=1000", "rounds=4")
-    print(
-        f"1,000 against 100 devices: {many / few:.1f} times {few:.2f} s, in {peak:.2f} GB; targets 11, 3"
-    )
+    print(f"1,000 against 100: {many / few:.1f} times {few:.2f} s, in {peak:.2f} GB; targets 11, 3")
 
 
 def resnet():

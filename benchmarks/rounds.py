@@ -77,9 +77,7 @@ def _against_bare(batch, rounds, target):
     bare = BareLoop(batch)
     ours = np.median(round_times(paper(f"train.batch_size={batch}", f"rounds={rounds}"), bare))
     loops = {name: np.median(times[1:]) for name, times in bare.times.items()}
-    print(
-        f"batch {batch}: {ours / min(loops.values()):.2f} times the faster bare loop; target {target}"
-    )
+    print(f"batch {batch}: {ours / min(loops.values()):.2f} times the bare loop; target {target}")
     print(
         f"  spfl {1e3 * ours:.1f} ms;", "; ".join(f"{n} {1e3 * t:.1f} ms" for n, t in loops.items())
     )
@@ -101,7 +99,7 @@ def plus_against_spfl():
         ]
         spfl, plus = np.median(turns, axis=(0, 2))
         print(
-            f"{gain} dB: spfl_plus takes {plus / spfl:.2f} times spfl's {1e3 * spfl:.1f} ms; target 1.5"
+            f"{gain} dB: plus takes {plus / spfl:.2f} times spfl's {1e3 * spfl:.1f} ms; target 1.5"
         )
 
 
@@ -114,6 +112,4 @@ def against_fedavg():
         flower.submit(Path(__file__).with_name("fedavg_app"), "--federation-config", config).wait()
     theirs = float(re.search(r"median round: ([\d.]+)", Path("server.log").read_text())[1])
     ours = np.median([before, round_times(words)])
-    print(
-        f"FedAvg on Ray takes {theirs / ours:.1f} times the local engine's {1e3 * ours:.1f} ms; target 10"
-    )
+    print(f"FedAvg takes {theirs / ours:.1f} times the local {1e3 * ours:.1f} ms; target 10")

@@ -37,7 +37,7 @@ class Quantizer:
         place = moduli - self._spread(ranges[:, 0])
         place /= self._spread(np.maximum(steps, np.finfo(np.float32).tiny))
         np.minimum(place, self._top, out=place)
-        codes = place.astype(code_type(self.bits))
+        codes: Values = place.astype(code_type(self.bits))
         place -= codes
         dither = random_bytes(rng, 2 * len(moduli)).view("<u2")
         codes += (dither < place * np.float32(2**16)).view(np.uint8)

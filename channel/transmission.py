@@ -38,7 +38,7 @@ def transmit(link: Link, plan: Plan, gains: Values) -> Transmission:
     """Apply gains from `draw_gains` to a plan."""
     sign_need, modulus_need = link.thresholds(plan)
     through = gains[:, 1:] >= sign_need[:, None]
-    received = through.any(axis=1)
+    received = np.asarray(through.any(axis=1))
     attempts = np.where(received, through.argmax(axis=1) + 1, through.shape[1])
     attempts = attempts * (plan.sign_bits > 0)
     power_share = plan.alpha * attempts + (1 - plan.alpha) * (plan.modulus_bits > 0)

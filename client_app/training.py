@@ -76,8 +76,9 @@ _cached_job = lru_cache(maxsize=1)(_Job)
 
 def _job(message: Message, context: Context) -> _Job:
     root = context.node_config.get(protocol.DATA_ROOT)
+    brief = str(message.content[protocol.CONFIG]["brief"])
     with _LOADING:
-        return _cached_job(message.content[protocol.CONFIG]["brief"], root and str(root))
+        return _cached_job(brief, None if root is None else str(root))
 
 
 def train(message: Message, context: Context) -> Message:

@@ -65,7 +65,7 @@ def over_file(path: str | None, overrides: Overrides) -> Overrides:
 
 def choices(group: str, config_dirs: Sequence[str] = ()) -> list[str]:
     """The YAML files of a group."""
-    folders = [Path(folder) / group for folder in (HERE, *config_dirs)]
+    folders = [HERE / group, *(Path(folder) / group for folder in config_dirs)]
     return sorted({file.stem for folder in folders for file in folder.glob("*.yaml")})
 
 

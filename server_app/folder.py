@@ -117,6 +117,13 @@ def locked(path: Path, wait_s: float = 0) -> Iterator[None]:
         lock.release()
 
 
+def in_use(path: Path) -> bool:
+    """Whether a process holds the folder."""
+    with suppress(SpflError), locked(path):
+        return False
+    return True
+
+
 def refuse_taken(settings: Settings) -> None:
     """Raise an error if `out` holds anything that this run would overwrite."""
     if settings.out is None or not (path := Path(settings.out)).exists():

@@ -297,8 +297,8 @@ class UplinkStrategy(FedAvg):
         for index in idle.intersection(range(len(part.slices))):
             estimate[part.slices[index]] = 0
         if server.momentum:
-            estimate = server.momentum * self.state.get("velocity", 0) + estimate
-            self.state["velocity"] = estimate
+            before = self.state.get("velocity", np.zeros_like(estimate))
+            estimate = self.state["velocity"] = np.float32(server.momentum) * before + estimate
         step = np.float32(self.step_at(self.exchange.number))
         moved = part.split(flatten(self._arrays, part.arrays) - step * estimate)
         if buffers is not None:

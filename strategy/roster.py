@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterable
 from logging import WARNING
+from typing import Any
 
 from flwr.app import Message
 from flwr.common import log
@@ -108,7 +109,7 @@ class Roster:
         if reply.has_error():
             self._refused[node] = (reply.error.reason or "an error").strip().splitlines()[-1]
             return
-        answer = reply.content.config_records.get(protocol.UPLINK) or {}
+        answer: Any = reply.content.config_records.get(protocol.UPLINK) or {}
         device, size = answer.get(protocol.PARTITION_ID), answer.get(protocol.NUM_PARTITIONS, 0)
         if answer.get("version") != protocol.VERSION:
             self._refused[node] = "it runs another version of spfl, or lacks uplink_mod"

@@ -37,7 +37,7 @@ class Federation:
 
     def __init__(self, processes: Processes, home: Path, logs: Path) -> None:
         self.home, self.logs, self._processes = home, logs, processes
-        self._ports = iter(())
+        self._ports: Iterator[int] = iter(())
         self.port = 0
 
     def start(self, log: str, program: str, *arguments: str, **environment: str) -> Process:

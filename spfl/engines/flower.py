@@ -114,9 +114,12 @@ def _follow(path: Path, needed: list[Process], watch: Watcher, stop: Callable[[]
     """Show the rounds until the run ends. `flwr run` exits 0 even on failure, so files decide."""
     deadline, offset = float("inf"), 0
     header: list[str] = []
+    begun = (path / ROUNDS).stat().st_size if (path / ROUNDS).exists() else 0
     while True:
         ended = any((path / name).exists() for name in (folder.SUMMARY, folder.FAILURE))
         ended = ended or any(process.poll() is not None for process in needed)
+        # Flower takes two minutes to notice a killed ServerApp. Its lock is freed at once.
+        ended = ended or (offset > begun and not folder.in_use(path))
         if (path / ROUNDS).exists():
             with (path / ROUNDS).open("rb") as file:
                 file.seek(offset)

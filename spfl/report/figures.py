@@ -1,7 +1,7 @@
 """The figures of a report."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -30,6 +30,7 @@ def _panels(count: int, columns: int, **shared: Any) -> tuple[Figure, list[Any]]
     panels = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
     for axes in panels[:count]:
         axes.grid(alpha=0.3)
+        axes.locator_params(axis="x", nbins=5)
     for axes in panels[count:]:
         axes.remove()
     return figure, panels[:count]
@@ -58,13 +59,16 @@ def _by_round(runs: list[Run], column: str) -> Any:
     return pd.concat(series, axis=1, join="inner").T
 
 
-def curves(study: Study, styles: Styles, runs: list[Run]) -> Figure:
+def curves(
+    study: Study, styles: Styles, runs: list[Run], columns: Sequence[str] = tuple(_AGAINST)
+) -> Figure:
     """Accuracy against rounds, time, energy and bits, for the runs of one condition."""
-    figure, panels = _panels(len(_AGAINST), 4, sharey=True)
+    figure, panels = _panels(len(columns), 4, sharey=True)
     for series, seeds in grouped(runs, study.series).items():
         scores, style = _by_round(seeds, "accuracy"), styles.line(seeds[0].method, series)
         mean, half = interval(100 * scores)
-        for axes, (column, (label, unit)) in zip(panels, _AGAINST.items(), strict=True):
+        for axes, column in zip(panels, columns, strict=True):
+            label, unit = _AGAINST[column]
             x = _by_round(seeds, column)[scores.columns].mean() * unit
             axes.plot(x, mean, markevery=max(len(x) // 6, 1), **style)
             low, high = np.clip([mean - half, mean + half], 0, 100)

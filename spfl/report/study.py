@@ -58,7 +58,9 @@ class Study:
     def series(self, run: Run, but: str = "") -> str:
         """The run's method, with those of its own settings that vary."""
         pairs = tuple(
-            (key, run.settings.get(key)) for key in self.variants[run.method] if key != but
+            (key, value)
+            for key in self.variants[run.method]
+            if key != but and (value := run.settings.get(key)) is not None
         )
         return run.method + (f" ({describe(pairs)})" if pairs else "")
 

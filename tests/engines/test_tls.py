@@ -65,6 +65,6 @@ def test_the_guide_for_separate_machines(tmp_path):
         flower.start("server", *shlex.split(submit))
         wait_until(Path("run/summary.json").exists)
         assert nodes[2].poll() is not None and nodes[0].poll() is None
-    assert re.search("authenticat|registered", Path("device-2.log").read_text(), re.IGNORECASE)
+    assert "Failed to activate SuperNode" in Path("device-2.log").read_text()
     rows = spfl.load("run").devices
     assert rows.weight.tolist() == [0.25, 0.75] and rows.modulus_received.all()
