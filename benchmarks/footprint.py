@@ -3,12 +3,14 @@
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
+import psutil
 from flwr.common import serde
 from rounds import paper
 
@@ -19,22 +21,26 @@ from spfl.client_app.app import app
 _PEAK = "\nprint(next(x.split()[1] for x in open('/proc/self/status') if x.startswith('VmHWM')))"
 
 
-def measured(code, *arguments):
+def measured(code):
     """Seconds and peak resident gigabytes."""
     started = time.perf_counter()
-    said = subprocess.run(
-        [sys.executable, "-c", code + _PEAK, *arguments], capture_output=True, text=True
-    )
+    said = subprocess.run([sys.executable, "-c", code + _PEAK], capture_output=True, text=True)
     if said.returncode:
         raise RuntimeError(said.stderr)
     return time.perf_counter() - started, int(said.stdout.split()[-1]) * 1024 / 1e9
 
 
 def training(out, *words):
-    """The median round and the peak memory of a whole run."""
-    code = "import sys, spfl.cli; assert spfl.cli.main(sys.argv[1:]) == 0"
-    _, peak = measured(code, "run", *paper("train.batch_size=16", f"out={out}", *words))
-    return pd.read_csv(f"{out}/rounds.csv").wall_s[1:].median(), peak
+    """The median round, and the peak memory of all the run's processes, shared pages once."""
+    words = paper("train.batch_size=16", f"out={out}", *words)
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    run, peak = psutil.Popen([sys.executable, "-m", "spfl", "run", *words], **quiet), 0
+    while run.poll() is None:
+        with suppress(psutil.Error):
+            peak = max(peak, sum(p.memory_full_info().pss for p in [run, *run.children()]))
+        time.sleep(0.25)
+    assert run.returncode == 0
+    return pd.read_csv(f"{out}/rounds.csv").wall_s[1:].median(), peak / 1e9
 
 
 def many_devices():

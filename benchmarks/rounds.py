@@ -2,17 +2,19 @@
 
 import re
 import time
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from functools import cache
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 import torch
+from torch.nn.functional import cross_entropy
 
-from spfl.client_app.app import app
 from spfl.conf import compose
 from spfl.conf.resume import resolve
 from spfl.engines.federation import federation
+from spfl.engines.launch import local_grid
 from spfl.engines.local import LocalGrid
 from spfl.server_app import folder
 from spfl.server_app.evaluation import Evaluator
@@ -43,43 +45,41 @@ def round_times(words, between=lambda number: None):
         between(row["round"])
         mark[0] = time.perf_counter()
 
-    with folder.claimed(settings) as path, closing(LocalGrid(app, settings.devices)) as grid:
-        Run(settings, Evaluator(settings), path).train(grid, watch)
+    evaluator = Evaluator(settings)
+    with closing(local_grid(settings, lambda: False)) as grid, folder.claimed(settings) as path:
+        Run(settings, evaluator, path).train(grid, watch)
     return np.array(times[1:-1])
 
 
-class BareLoop:
-    """The same model and as many gradients, from tensors that are ready, and nothing else."""
+@cache
+def _bare_model(batch):
+    """The same model, and tensors that are ready."""
+    torch.set_num_threads(1)
+    return lenet((3, 32, 32), 10), torch.randn(batch, 3, 32, 32), torch.randint(10, (batch,))
 
-    def __init__(self, batch):
-        self.inputs = torch.randn(DEVICES, batch, 3, 32, 32)
-        self.labels = torch.randint(10, (DEVICES, batch))
-        self.model, self.pool = lenet((3, 32, 32), 10), ThreadPoolExecutor(cores(None))
-        self.times = {"a device on each core": [], "each device on all cores": []}
 
-    def gradient(self, k):
-        for x, y in zip(self.inputs[k].split(CHUNK), self.labels[k].split(CHUNK), strict=True):
-            loss = torch.nn.functional.cross_entropy(self.model(x), y)
-            torch.autograd.grad(loss, list(self.model.parameters()))
-
-    def __call__(self, number):
-        for (name, times), spread in zip(self.times.items(), (self.pool.map, map), strict=True):
-            torch.set_num_threads(cores(None) if spread is map else 1)
-            started = time.perf_counter()
-            list(spread(self.gradient, range(DEVICES)))
-            times.append(time.perf_counter() - started)
-            if name != "a device on each core":
-                time.sleep(0.03)  # OpenMP's threads spin for a while, and would slow what follows.
-        torch.set_num_threads(1)
+def _bare_gradients(batch, count):
+    model, inputs, labels = _bare_model(batch)
+    for _ in range(count):
+        for x, y in zip(inputs.split(CHUNK), labels.split(CHUNK), strict=True):
+            torch.autograd.grad(cross_entropy(model(x), y), list(model.parameters()))
 
 
 def _against_bare(batch, rounds, target):
-    bare = BareLoop(batch)
-    ours = np.median(round_times(paper(f"train.batch_size={batch}", f"rounds={rounds}"), bare))
-    loops = {name: np.median(times[1:]) for name, times in bare.times.items()}
-    print(f"batch {batch}: {ours / min(loops.values()):.2f} times the bare loop; target {target}")
+    """After each of our rounds, as many gradients from a bare loop in a process on each core."""
+    shares, bare = [len(part) for part in np.array_split(range(DEVICES), cores(None))], []
+    LocalGrid(None, 1).close()  # This tunes malloc, and the bare loop should have that too.
+    with get_context("fork").Pool(len(shares)) as pool:
+
+        def bare_round(number):
+            started = time.perf_counter()
+            pool.starmap(_bare_gradients, [(batch, count) for count in shares], chunksize=1)
+            bare.append(time.perf_counter() - started)
+
+        times = round_times(paper(f"train.batch_size={batch}", f"rounds={rounds}"), bare_round)
+    ours, theirs = np.median(times), np.median(bare[1:-1])
     print(
-        f"  spfl {1e3 * ours:.1f} ms;", "; ".join(f"{n} {1e3 * t:.1f} ms" for n, t in loops.items())
+        f"batch {batch}: {ours / theirs:.2f} times the bare {1e3 * theirs:.0f} ms; target {target}"
     )
 
 
@@ -110,6 +110,9 @@ def against_fedavg():
         flower.start_superlink(0, simulated=True)
         config = f"num-supernodes={DEVICES} client-resources-num-cpus=1"
         flower.submit(Path(__file__).with_name("fedavg_app"), "--federation-config", config).wait()
-    theirs = float(re.search(r"median round: ([\d.]+)", Path("server.log").read_text())[1])
+    said = Path("server.log").read_text()
+    if not (found := re.search(r"median round: ([\d.]+)", said)):
+        raise RuntimeError(said[-2000:])
+    theirs = float(found[1])
     ours = np.median([before, round_times(words)])
     print(f"FedAvg takes {theirs / ours:.1f} times the local {1e3 * ours:.1f} ms; target 10")

@@ -41,7 +41,9 @@ class _Job:
             raise SettingError(
                 f"A training label is beyond the test set's {self._classes} classes."
             )
-        self._shards = None if own_root else datasets.shards(settings, self.data, told["devices"])
+        self._shards = (
+            None if own_root else datasets.shards(settings, self.data, settings.devices or 1)
+        )
         self._idle: list[tuple[Learner, object]] = []
 
     def shard(self, device: int) -> Values:
@@ -72,6 +74,17 @@ class _Job:
 
 
 _cached_job = lru_cache(maxsize=1)(_Job)
+
+
+def brief_of(settings: Settings, classes: list[str]) -> str:
+    """What the server tells the devices about the run."""
+    return json.dumps({"settings": settings.plain(), "classes": classes})
+
+
+def preload(brief: str) -> None:
+    """Read and deal the data afresh, so that faults show at once and forked workers share it."""
+    _cached_job.cache_clear()
+    _cached_job(brief, None)
 
 
 def _job(message: Message, context: Context) -> _Job:

@@ -93,7 +93,7 @@ def layered(overrides: Overrides, config_dirs: Sequence[str] = ()) -> Overrides:
     files = _composed if config_dirs else _built_in
     base = files(tuple(chosen.items()), tuple(config_dirs))
     # A YAML file's `tuned.METHOD.OPTION` sets an option for that method alone.
-    tuned = f"tuned.{values.get('method.name', base['method.name'])}."
+    tuned = f"tuned.{values.get('method.name', base.get('method.name'))}."
     base = {name.replace(tuned, "method.", 1): value for name, value in base.items()}
     return {name: value for name, value in base.items() if not name.startswith("tuned.")} | values
 

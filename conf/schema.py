@@ -159,7 +159,7 @@ class Setup(Group):
     devices: int | None = setting(
         None, "K; null for the cell file's or federation's size, or else 20", ge=1, le=MAX_DEVICES
     )
-    workers: int | None = setting(None, "Threads; null for one on each core", ge=1, le=1024)
+    workers: int | None = setting(None, "Cores to use; null for all", ge=1, le=1024)
     channel: Channel = Channel()
     quantizer: Quantizer = Quantizer()
     allocator: Allocator = Allocator()

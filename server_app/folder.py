@@ -22,6 +22,7 @@ SUMMARY = "summary.json"
 FAILURE = "failure.json"
 MODEL = "model.safetensors"
 PICTURE = "run.png"
+PLAN = "plan.png"
 STOP = ".stop"
 """A run that finds this file in its folder saves a checkpoint and ends."""
 
@@ -135,7 +136,7 @@ def refuse_taken(settings: Settings) -> None:
     elif (path / CONFIG).exists():
         with locked(path):
             raise SpflError(f"{path} already holds a run. Choose another out=, or add resume=true.")
-    elif any(file.name not in (_LOCK, CONFIG + _PARTIAL) for file in path.iterdir()):
+    elif any(file.name not in (_LOCK, PLAN, CONFIG + _PARTIAL) for file in path.iterdir()):
         raise SpflError(f"{path} is not empty. Choose another out=.")
 
 

@@ -1,7 +1,6 @@
 """The round loop. Flower's `Strategy.start` always begins at round 1 and saves nothing."""
 
 import hashlib
-import json
 import shlex
 import time
 from collections.abc import Callable
@@ -16,6 +15,7 @@ from flwr.serverapp import Grid
 from spfl.channel import protocol
 from spfl.channel.layout import view
 from spfl.channel.vectors import Values
+from spfl.client_app.training import brief_of
 from spfl.conf.errors import Diverged, SpflError
 from spfl.conf.resume import CONFIG
 from spfl.conf.schema import Settings, Setup
@@ -66,10 +66,7 @@ class Run:
             self._last = self._continuable(Checkpoint.load(path / CHECKPOINT))
         self.strategy.state = dict(self._last.state)
         self._saved = self._last.round
-        brief = {"settings": settings.plain(), "devices": settings.devices}
-        self._config = ConfigRecord(
-            {"brief": json.dumps(brief | {"classes": evaluator.test.classes})}
-        )
+        self._config = ConfigRecord({"brief": brief_of(settings, evaluator.test.classes)})
         self._tables: dict[str, Table] = {}
         self._scores: tuple[float, float] | None = None
         self._unanswered = 0

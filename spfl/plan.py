@@ -89,7 +89,7 @@ def show_plan(settings: Settings, wanted_q: float, picture: str | None) -> None:
         print(f"Warning: this channel loses almost {lost}. See channel.reference_gain_db.")
     if picture is None:
         parent = settings.out or folder.fresh(Path(settings.workdir) / "runs", "plan")
-        picture = str(Path(parent) / "plan.png")
+        picture = str(Path(parent) / folder.PLAN)
     _draw(table, wanted_q, Path(picture))
     print(f"Picture   {Path(picture).absolute()}")
 

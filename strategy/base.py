@@ -45,6 +45,9 @@ class UplinkStrategy(FedAvg):
     whole_packet: ClassVar[bool] = False
     """Whether the first packet holds the moduli too."""
 
+    threads_from: ClassVar[int] = 500_000
+    """The length of model from which decoding takes long enough to be worth threads."""
+
     # `uplink_mod` answers every step under the one type that all apps handle.
     message_types: dict[str, str] = {}  # noqa: RUF012 (replaced on an instance, never mutated)
 
@@ -104,9 +107,10 @@ class UplinkStrategy(FedAvg):
         return self.codec.decode(arrival.first, arrival.second, arrival.order, arrival.key)
 
     def total(self, term: Callable[[Arrival], Vector], arrivals: list[Arrival]) -> Vector:
-        """Σ term(arrival), computed on every core and added in device order."""
+        """Σ term(arrival), added in device order."""
         total = np.zeros(self.length, np.float32)
-        for vector in in_order(term, arrivals, self.setup.workers):
+        workers = self.setup.workers if self.length >= self.threads_from else 1
+        for vector in in_order(term, arrivals, workers):
             total += vector
         return total
 

@@ -12,7 +12,8 @@ from flwr.serverapp.strategy import FedAvg
 
 from spfl.workload.models import lenet
 
-client, server = ClientApp(), ServerApp()
+client = ClientApp()
+server = ServerApp()
 
 
 @cache

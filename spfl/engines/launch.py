@@ -1,19 +1,25 @@
 """Start a run on one of the engines. They share the ClientApp and the loop, and differ in Grid."""
 
+import sys
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
+import torch
+
+from spfl.client_app import training
 from spfl.client_app.app import app as client_app
 from spfl.conf.schema import DEFAULT_DEVICES, Settings
 from spfl.engines import flower
+from spfl.engines.forked import ForkedGrid
 from spfl.engines.local import LocalGrid
 from spfl.server_app import folder
 from spfl.server_app.evaluation import Evaluator
 from spfl.server_app.loop import Run, Watcher
 from spfl.server_app.progress import RoundWatcher, meter
 from spfl.server_app.signals import stop_requests
-from spfl.workload import datasets
+from spfl.strategy.threads import cores
 
 
 def launch(settings: Settings, progress: bool) -> tuple[Path, dict[str, Any]]:
@@ -23,20 +29,34 @@ def launch(settings: Settings, progress: bool) -> tuple[Path, dict[str, Any]]:
     folder.refuse_taken(settings)
     flower.refuse_unavailable(settings)
     evaluator = Evaluator(settings)
-    datasets.shards(settings, datasets.load(settings, "train", evaluator.test.classes), devices)
+    training.preload(training.brief_of(settings, evaluator.test.classes))
 
     with ExitStack() as stack:
         stop = stack.enter_context(stop_requests())
+        # Workers start before the folder is locked, so that they do not hold its lock.
+        grid = (
+            stack.enter_context(closing(local_grid(settings, stop)))
+            if settings.engine == "local"
+            else None
+        )
         with folder.claimed(settings) as path:
             run = Run(settings, evaluator, path)
             run.reopen()
             watch: Watcher = _unwatched
             if progress:
                 watch = RoundWatcher(stack.enter_context(meter(settings.rounds, "round")))
-            if settings.engine == "local":
-                with closing(LocalGrid(client_app, devices, settings.workers, stop)) as grid:
-                    return path, run.train(grid, watch)
+            if grid is not None:
+                return path, run.train(grid, watch)
         return path, flower.train(settings, path, watch, stop)
+
+
+def local_grid(settings: Settings, stop: Callable[[], bool]) -> LocalGrid:
+    """Processes where forking is safe and there are cores to use, and otherwise threads."""
+    devices = settings.devices or DEFAULT_DEVICES
+    # On a machine with a GPU, torch's CUDA state and autograd threads do not survive a fork.
+    safe = sys.platform == "linux" and not torch.accelerator.is_available()
+    kind = ForkedGrid if safe and min(cores(settings.workers), devices) > 1 else LocalGrid
+    return kind(client_app, devices, settings.workers, stop)
 
 
 def _unwatched(row: dict[str, float]) -> None:

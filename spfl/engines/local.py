@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, wait
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import count
 from queue import SimpleQueue
 
@@ -19,8 +19,24 @@ from spfl.strategy.threads import cores
 
 _SERVER_NODE = 1
 _CLIENT_RAISED = 2
-_WAKE_S = 0.1
+WAKE_S = 0.1
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+App = Callable[[Message, Context], Message]
+
+
+def failure(message: Message, reason: str) -> Message:
+    """The error reply that Flower gives for a ClientApp that failed."""
+    return Message(Error(_CLIENT_RAISED, reason), reply_to=message)
+
+
+def answer(app: App, message: Message, context: Context) -> Message:
+    """The app's reply, or its exception as an error reply."""
+    try:
+        return app(message, context)
+    except (Exception, SystemExit) as error:
+        return failure(message, f"{type(error).__name__}: {error}")
 
 
 def _keep_freed_memory() -> None:
@@ -44,7 +60,7 @@ class LocalGrid(InterruptibleGrid):
 
     def __init__(
         self,
-        app: Callable[[Message, Context], Message],
+        app: App,
         devices: int,
         workers: int | None = None,
         stop: Callable[[], bool] = lambda: False,
@@ -103,7 +119,7 @@ class LocalGrid(InterruptibleGrid):
         tasks = waiting = [self._pushed.pop(key) for key in self.push_messages(messages)]
         while waiting:
             # Tasks start in order, so it is enough to watch those that the workers may hold.
-            wait([task.reply for task in waiting[-self._workers :]], _WAKE_S)
+            wait([task.reply for task in waiting[-self._workers :]], WAKE_S)
             self.check()
             waiting = [task for task in waiting if not (task.reply.done() or task.abandoned)]
             for task in waiting[: self._workers]:
@@ -118,17 +134,12 @@ class LocalGrid(InterruptibleGrid):
     def _work(self) -> None:
         while task := self._queue.get():
             task.started, message = time.monotonic(), task.message
-            try:
-                context = self.contexts[message.metadata.dst_node_id]
-                # A task that outlives its timeout must not write over a later round's state.
-                own = Context(1, context.node_id, context.node_config, context.state.copy(), {})
-                reply = self._app(message, own)
-                if not task.abandoned:
-                    context.state = own.state
-            except (Exception, SystemExit) as error:
-                reply = Message(
-                    Error(_CLIENT_RAISED, f"{type(error).__name__}: {error}"), reply_to=message
-                )
+            context = self.contexts[message.metadata.dst_node_id]
+            # A task that outlives its timeout must not write over a later round's state.
+            own = replace(context, state=context.state.copy())
+            reply = answer(self._app, message, own)
+            if not task.abandoned:
+                context.state = own.state
             task.reply.set_result(reply)
             if task.abandoned:
                 return

@@ -6,7 +6,7 @@ import signal
 import socket
 import subprocess
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -23,6 +23,12 @@ def free_ports(count: int) -> list[int]:
         return [probe.getsockname()[1] for probe in probes]
 
 
+def ending_with_parent(number: int) -> Callable[[], object]:
+    """A call for a newly forked child, after which Linux signals it when its parent dies."""
+    prctl = ctypes.CDLL(None).prctl
+    return lambda: prctl(_PR_SET_PDEATHSIG, number)
+
+
 class Processes:
     """Programs that run until `stop`. Ctrl-C reaches only their starter, which decides."""
 
@@ -34,7 +40,6 @@ class Processes:
         self, command: Sequence[str], log: Path, **environment: str
     ) -> subprocess.Popen[bytes]:
         """Start a program with its output in `log`. On Linux it ends if this process is killed."""
-        prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
         with log.open("ab") as output:
             process = subprocess.Popen(
                 command,
@@ -44,7 +49,7 @@ class Processes:
                 cwd=self._workdir,
                 env={**self._environment, **environment},
                 start_new_session=True,
-                preexec_fn=prctl and (lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)),
+                preexec_fn=ending_with_parent(signal.SIGTERM) if sys.platform == "linux" else None,
             )
         self.started.append(process)
         return process

@@ -101,9 +101,9 @@ def _shares(devices: int, points: int) -> _Shares:
     filled = np.interp(places, np.arange(len(logs)), logs)
     weights = np.zeros((1 + len(filled), len(computed)))
     weights[0, 0] = 1
-    for row, place, at in zip(weights[1:, 1:], places.astype(int), filled, strict=True):
-        near = min(max(place - 1, 0), len(logs) - 4) + np.arange(4)
-        row[near] = np.linalg.inv(np.vander(logs[near] - at))[-1]
+    near = np.clip(places.astype(int) - 1, 0, len(logs) - 4)[:, None] + np.arange(4)
+    powers = np.vander((logs[near] - filled[:, None]).ravel(), 4).reshape(-1, 4, 4)
+    np.put_along_axis(weights[1:, 1:], near, np.linalg.inv(powers)[:, -1], axis=1)
     spacing = np.concatenate([[0, filled[1] - filled[0]], np.diff(filled)])
     below = np.append(0, 1 + places.astype(int))
     return _Shares(computed, np.append(0, np.minimum(np.exp(filled), 1)), spacing, below, weights)

@@ -1,5 +1,6 @@
 """Devices that fail or lie, in one process. tests/engines does the same with real ones."""
 
+import os
 import threading
 
 import numpy as np
@@ -14,7 +15,7 @@ from spfl.engines import launch
 from spfl.engines.local import LocalGrid
 
 pytestmark = pytest.mark.usefixtures("no_picture")
-IDEAL = [*TINY, "channel=ideal", "eval_every=1"]
+IDEAL = [*TINY, "channel=ideal", "eval_every=1", "workers=1"]
 
 
 @pytest.fixture
@@ -93,10 +94,17 @@ def test_when_every_reply_is_bad_the_model_stays(fault, meddled):
 
 
 @pytest.mark.parametrize("step", ["train", "upload"])
-def test_a_hanging_device_times_out(step, meddled):
+def test_a_crashed_worker_costs_only_its_own_device(step, meddled):
+    result = meddled(step, lambda _: os._exit(1), "workers=2", devices=(0,))
+    assert result.devices.status.tolist() == ["ok"] * 3 + ["error"] + ["ok"] * 5
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize("step", ["train", "upload"])
+def test_a_hanging_device_times_out(step, workers, meddled):
     release = threading.Event()
     try:
-        result = meddled(step, lambda _: release.wait(), "server.timeout_s=3", "workers=1")
+        result = meddled(step, lambda _: release.wait(), "server.timeout_s=3", f"workers={workers}")
     finally:
         release.set()
     assert result.devices.status.tolist() == ["ok"] * 4 + ["timeout"] + ["ok"] * 4
@@ -131,11 +139,11 @@ def with_nodes(monkeypatch, change):
 def test_too_few_devices_or_two_claims(change, said, monkeypatch):
     with_nodes(monkeypatch, change)
     with pytest.raises(spfl.SpflError, match=said):
-        spfl.run(*TINY, "server.connect_timeout_s=1")
+        spfl.run(*TINY, "server.connect_timeout_s=1", "workers=1")
 
 
 def test_a_device_under_a_new_node_id_keeps_its_place_and_memory(monkeypatch):
-    words = [*TINY, "method=spfl_plus", "rounds=6"]
+    words = [*TINY, "method=spfl_plus", "rounds=6", "workers=1"]
     unbroken = spfl.run(*words)
 
     class Restarting(LocalGrid):
