@@ -4,6 +4,9 @@ import pytest
 
 from spfl.engines.federation import QUIET
 
+# The tests run side by side, where the spinning threads of BLAS slow everything.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 
 @pytest.fixture(scope="session", autouse=True)
 def home(tmp_path_factory):

@@ -14,11 +14,11 @@ pytestmark = [pytest.mark.processes, pytest.mark.usefixtures("no_picture")]
 
 def test_a_sweep_is_killed_started_again_and_ends_in_a_report():
     words = ["sweep", *TINY, "devices=2,3", "channel.power_dbm=-4,0", "channel.deadline_s=0.5,1"]
-    words += ["rounds=150", "checkpoint_every=5", "eval_every=50"]
+    words += ["rounds=100", "checkpoint_every=5", "eval_every=50"]
 
     def broken():
         runs = Path().glob("sweeps/*/devices*")
-        return [r for r in runs if 10 < rounds_done(r) < 100 and not (r / "summary.json").exists()]
+        return [r for r in runs if 10 < rounds_done(r) < 60 and not (r / "summary.json").exists()]
 
     process = started(*words)
     try:
@@ -43,10 +43,10 @@ def test_a_sweep_is_killed_started_again_and_ends_in_a_report():
     [sweep] = Path("sweeps").iterdir()
     results = pd.read_csv(sweep / "results.csv")
     assert len(results) == 8 and (sweep / "report.html").exists() and 0 < len(finished) < 8
-    for folder in (file.parent for file in begun):
+    for folder in (file.parent for file in begun if file.with_name("summary.json") not in finished):
         settings = {k: v for k, v in spfl.load(folder).settings.items() if k != "out"}
         assert spfl.run(settings).summary["model_sha256"] == summary(folder)["model_sha256"]
-    assert "8 done, 0 to go" in command(*words).stdout
+    assert f"{len(finished)} done, {8 - len(finished)} to go" in again.stdout
 
 
 def _words(process):

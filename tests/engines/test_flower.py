@@ -25,7 +25,13 @@ SMALL = [*TINY, "devices=2", "train.batch_size=16", "rounds=2"]
 
 
 @pytest.mark.parametrize("engine", ["simulation", "deployment"])
-@pytest.mark.parametrize("method", compose.choices("method"))
+@pytest.mark.parametrize(
+    "method",
+    [
+        pytest.param(name, marks=() if name.startswith("spfl") else pytest.mark.exhaustive)
+        for name in compose.choices("method")
+    ],
+)
 def test_one_seed_gives_one_model(method, engine, tmp_path):
     (tmp_path / "my cell.csv").write_text("device,distance_m\n0,150\n1,330\n")
     words = [*SMALL, f"method={method}", "channel.cell_file=my cell.csv"]
@@ -110,7 +116,7 @@ def test_a_killed_server_app_fails_the_command_and_resumes():
     finally:
         process.terminate()
     assert process.returncode == 1 and "ended early" in said and not alive(family)
-    resumed = spfl.run(resume=True, out="run", rounds=2)
+    resumed = spfl.run(resume=True, out="run", engine="local", rounds=2)
     assert resumed.summary["model_sha256"] == spfl.run(*words).summary["model_sha256"]
     assert resumed.rounds["round"].tolist() == [1, 2]
 

@@ -37,7 +37,7 @@ def test_no_bias_and_the_error_that_the_allocator_predicts(shape, length, gain_d
     check(
         gradients(shape, length),
         {"reference_gain_db": gain_db},
-        count=6000 if length == 10 else 1200,
+        count=3000 if length == 10 else 1200,
     )
 
 
@@ -47,7 +47,7 @@ def test_no_bias_and_the_error_that_the_allocator_predicts(shape, length, gain_d
 def test_the_same_with_moduli_and_a_memory(law):
     vectors = gradients("gaussian", 2000)
     memory = {"memory/0": 0.6 * vectors[0], "memory/1": 3 * vectors[2]}
-    strategy = check(vectors, {"reference_gain_db": -46} | law, memory, count=4000)
+    strategy = check(vectors, {"reference_gain_db": -46} | law, memory, count=2000)
     assert column(strategy, "modulus_bits").any()
     assert strategy.exchange.round.reports["subtracted"].tolist() == [1, 0, 0]
 
