@@ -170,7 +170,7 @@ class Settings(Setup):
     """One run."""
 
     out: str | None = setting(None, "The run's folder; null for a new one under `runs/`")
-    rounds: int = setting(300, "Length of the run", "round", ge=1, le=10**9)
+    rounds: int = setting(250, "Length of the run", "round", ge=1, le=10**9)
     engine: Literal["local", "simulation", "deployment"] = setting("local", "Where devices run")
     eval_every: int = setting(10, "Time between tests of the model", "round", ge=1)
     checkpoint_every: int = setting(50, "Time between checkpoints", "round", ge=1)

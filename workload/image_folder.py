@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import psutil
 from PIL import Image, ImageOps
 
 from spfl.channel.vectors import Values
@@ -47,6 +48,12 @@ def load(root: Path, split: str, side: int, classes: list[str] | None = None) ->
         files += [(path, classes.index(folder.name)) for path in found]
     if not files:
         raise SettingError(f"{splits[split]} has no images. Give it a folder for each class.")
+
+    if (size := len(files) * 3 * side**2) > psutil.virtual_memory().total:
+        raise SettingError(
+            f"{len(files):,} images of data.image_size={side} take {size / 1e9:.0f} GB, "
+            "which is more than this machine has."
+        )
 
     def decode() -> tuple[Values, Values]:
         inputs = np.empty((len(files), 3, side, side), np.uint8)

@@ -10,5 +10,4 @@ train:
 sweep:
   - ["channel.reference_gain_db=-35,-45,-50", "method=spfl_plus", "seed=range(3)"]
   - ["channel.reference_gain_db=-45", "method=scheduling,dds,one_bit", "seed=range(3)"]
-  - ["channel.reference_gain_db=-45", "method=dds", "method.rotated_bits=1", "seed=range(3)"]
   - ["method=error_free", "seed=range(3)"]
