@@ -6,6 +6,9 @@ from spfl.channel.streams import random_bytes
 from spfl.channel.vectors import Values, Vector
 
 FLOAT = np.dtype("<f4")
+_SIGNS_OF_BYTE = 1 - 2 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).astype(
+    FLOAT
+)
 
 
 class BadReply(ValueError):
@@ -28,8 +31,8 @@ def pack_signs(values: Vector, rng: np.random.Generator) -> bytes:
 
 def unpack_signs(packet: bytes | Values, count: int) -> Vector:
     """±1 for each of the first `count` bits."""
-    bits = np.unpackbits(np.frombuffer(packet, np.uint8), count=count).view(np.int8)
-    return (1 - 2 * bits).astype(np.float32)
+    octets = np.frombuffer(packet, np.uint8, packed_bytes(count))
+    return _SIGNS_OF_BYTE.take(octets, axis=0).reshape(-1)[:count]
 
 
 def code_type(bits: int) -> type[np.uint8] | type[np.uint16]:

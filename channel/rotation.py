@@ -51,8 +51,7 @@ class Rotation:
         """Rotate."""
         if self._length <= DENSE_UP_TO:
             return (self._matrix * vector).sum(axis=1)
-        rotated = np.zeros(self._padded, np.float32)
-        rotated[: self._length] = vector
+        rotated = self._filled(vector)
         for flips in self._flips:
             rotated *= unpack_signs(flips, self._padded)
             rotated = self._transform(rotated, inverse=False)
@@ -60,14 +59,18 @@ class Rotation:
 
     def inverse(self, leading: Vector) -> Vector:
         """Rotate back from the leading coordinates, taking the others as zero."""
-        vector = np.zeros(self._padded, np.float32)
-        vector[: len(leading)] = leading
+        vector = self._filled(leading)
         if self._length <= DENSE_UP_TO:
             return (self._matrix.T * vector).sum(axis=1)
         for flips in reversed(self._flips):
             vector = self._transform(vector, inverse=True)
             vector *= unpack_signs(flips, self._padded)
         return vector[: self._length]
+
+    def _filled(self, leading: Vector) -> Vector:
+        vector = np.empty(self._padded, np.float32)
+        vector[: len(leading)], vector[len(leading) :] = leading, 0
+        return vector
 
     def _transform(self, vector: Vector, inverse: bool) -> Vector:
         from scipy.fft import fft2, ifft2

@@ -28,6 +28,9 @@ from spfl.strategy.roster import Roster
 from spfl.strategy.round import Arrival, Outcome, Round
 from spfl.strategy.threads import in_order
 
+# Shorter models decode so fast that threads only wait for each other.
+_THREADS_FROM = 500_000
+
 
 class UplinkStrategy(FedAvg):
     """A Flower strategy whose updates cross the fading uplink.
@@ -44,9 +47,6 @@ class UplinkStrategy(FedAvg):
     Options: ClassVar[type[schema.Options]] = schema.Options
     whole_packet: ClassVar[bool] = False
     """Whether the first packet holds the moduli too."""
-
-    threads_from: ClassVar[int] = 500_000
-    """The length of model from which decoding takes long enough to be worth threads."""
 
     # `uplink_mod` answers every step under the one type that all apps handle.
     message_types: dict[str, str] = {}  # noqa: RUF012 (replaced on an instance, never mutated)
@@ -109,7 +109,7 @@ class UplinkStrategy(FedAvg):
     def total(self, term: Callable[[Arrival], Vector], arrivals: list[Arrival]) -> Vector:
         """Σ term(arrival), added in device order."""
         total = np.zeros(self.length, np.float32)
-        workers = self.setup.workers if self.length >= self.threads_from else 1
+        workers = self.setup.workers if self.length >= _THREADS_FROM else 1
         for vector in in_order(term, arrivals, workers):
             total += vector
         return total

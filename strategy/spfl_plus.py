@@ -27,7 +27,6 @@ class SPFLPlusStrategy(UplinkStrategy):
     """ĝ = Σ w · (M + C · decoded(g − M) / q), where M is the server's memory of a device, or 0."""
 
     codec: RotatedCodec
-    threads_from = 30_000
 
     class Options(schema.Options):
         """SP-FL+'s settings. Each switches one part."""
