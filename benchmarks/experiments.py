@@ -1,6 +1,6 @@
 """Run the experiments behind docs/results.md, and copy their tables and figures beside it.
 
-python benchmarks/experiments.py CIFAR_FOLDER FASHION_MNIST_FOLDER [NAME ...]
+python benchmarks/experiments.py CIFAR_FOLDER FASHION_MNIST_FOLDER [NAME ...] [--seeds N]
 
 It can be stopped and started again. Runs that experiments share are done once.
 """
@@ -18,6 +18,7 @@ from spfl.report.style import Styles
 
 RESULTS = Path(__file__).parents[1] / "docs/results"
 PAPER = "bound non_iid allocators compensation retransmission power deadline devices bits"
+THREE_SEEDS = ("non_iid", "starved", "ablation")
 
 
 def experiments(cifar, fashion):
@@ -63,12 +64,18 @@ if __name__ == "__main__":
     parser.add_argument("cifar")
     parser.add_argument("fashion")
     parser.add_argument("names", nargs="*")
+    parser.add_argument("--seeds", type=int, help="default: as many as the results have")
     arguments = parser.parse_args()
     known = experiments(arguments.cifar, arguments.fashion)
     Path("sweeps").mkdir(exist_ok=True)
     for name in arguments.names or known:
+        seeds = f"seed=range({arguments.seeds or (3 if name in THREE_SEEDS else 1)})"
         # Status 1 means that some runs failed or diverged, which the report records.
-        if (status := main(["sweep", *known[name], f"out=sweeps/{name}", "--reuse", "sweeps"])) > 1:
+        if (
+            status := main(
+                ["sweep", *known[name], seeds, f"out=sweeps/{name}", "--reuse", "sweeps"]
+            )
+        ) > 1:
             raise SystemExit(status)
         publish(Path("sweeps") / name, RESULTS / name)
         if name == "starved":
