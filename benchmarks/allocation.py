@@ -5,7 +5,10 @@ import time
 import numpy as np
 from problems import exhaustive, objective, problem, random_case, size
 
+from spfl import Channel
+from spfl.channel.codecs.rotated import RotatedCodec
 from spfl.strategy.allocation import allocator
+from spfl.strategy.allocation.least_error import LeastError
 
 CASES = 30
 
@@ -47,3 +50,19 @@ def scaling():
     for seed in range(4):
         seconds += [timed("dual", random_case(seed, k, -35))[1] for k in (1000, 10_000)]
     print(f"10,000 against 1,000: {seconds[1] / seconds[0]:.1f} ({seconds / 4} s); target 12")
+
+
+def least_error():
+    """SP-FL+'s predicted error, against even shares with the best number of signs and no moduli."""
+    devices, codec = np.arange(20), RotatedCodec(62_006)
+    for gain_db in (-25, -35, -45, -50):
+        ratios = []
+        for seed in range(3):
+            link, errors = Channel(reference_gain_db=gain_db).link(20, seed), []
+            importance = np.random.default_rng(seed).lognormal(size=20)
+            for bits, even in ((3, False), (0, True)):
+                choices = LeastError.tabulate(link, codec, 0, bits, True)
+                plan = choices.plan(devices, importance, even)
+                errors.append(importance @ choices.relative_error(link, plan))
+            ratios.append(errors[0] / errors[1])
+        print(f"{gain_db} dB: {np.mean(ratios):.3f} of the even split's error")

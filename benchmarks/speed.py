@@ -19,6 +19,7 @@ import rounds
 PARTS = {
     "allocators": allocation.compare,
     "allocator-scaling": allocation.scaling,
+    "least-error": allocation.least_error,
     "codec": coding.compare,
     "rounds": rounds.against_bare_loop,
     "full-batch": rounds.full_batch,

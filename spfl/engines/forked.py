@@ -127,7 +127,8 @@ class ForkedGrid(LocalGrid):
         return replies
 
     def _hand_over(self, worker: _Worker, queue: deque[Message], most: int) -> None:
-        heads, size = [], 0
+        heads: list[tuple[int, str, object, bytes]] = []
+        size = 0
         # An answer may be as large as its request, so arrays count even where they are shared.
         while queue and len(heads) < most and size < _BATCH_BYTES:
             worker.held.append(message := queue.popleft())
