@@ -17,14 +17,11 @@ run: $(READY)
 test: $(READY)
 	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
 
-# mypy and import-linter need the folders under `spfl`, as the wheel has them.
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	rm -rf build/layout && mkdir -p build/layout && cp -R spfl build/layout/
-	cp -R channel strategy client_app server_app conf workload build/layout/spfl/
-	cd build/layout && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../mypy spfl
-	cd build/layout && ../../$(BIN)/lint-imports --config ../../pyproject.toml --no-cache
+	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 benchmark: $(READY)
 	$(BIN)/python benchmarks/speed.py $(ARGS)

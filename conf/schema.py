@@ -10,7 +10,9 @@ from spfl.channel.link import Link
 from spfl.channel.protocol import MAX_BITS, MAX_DEVICES
 from spfl.conf.cell_file import read_cell
 from spfl.conf.errors import SettingError
+from spfl.conf.examples import Data, Partition
 from spfl.conf.fields import Group, setting
+from spfl.conf.training import Train
 
 FORMAT_VERSION = 1
 """Of a run's folder: its settings, tables, summary and checkpoint."""
@@ -94,48 +96,6 @@ class Server(Group):
     timeout_s: float = setting(600.0, "Wait for the replies of one exchange", "s", gt=0, le=1e6)
     connect_timeout_s: float = setting(300.0, "Wait for devices to connect", "s", gt=0, le=1e6)
     patience: int = setting(5, "Stop after this long without a usable reply", "round", ge=1)
-
-
-class Train(Group):
-    """What a device computes."""
-
-    learning_rate: float = setting(0.05, "η; 0.05 for any data but the digits", gt=0, le=1e30)
-    batch_size: int | None = setting(None, "Examples in a step; null for all", "example", ge=1)
-    local_steps: int = setting(1, "Steps on the device in each round", ge=1, le=100_000)
-    device: str = setting("cpu", "Where torch computes: cpu, cuda, cuda:N, mps or auto")
-
-
-class Partition(Group):
-    """How the training set is dealt out."""
-
-    name: Literal["dirichlet", "iid"] = setting("dirichlet", "Label skew, or a plain shuffle")
-    dirichlet: float | None = setting(0.5, "Lower is more skewed; null is IID", ge=1e-6, le=1e9)
-    sizes: Literal["equal", "unequal"] = setting("equal", "`unequal` skews the shards' sizes too")
-    samples_per_device: int | None = setting(
-        None, "Use at most this many for each device, on average", "example", ge=1
-    )
-
-
-class Data(Group):
-    """Where the examples come from."""
-
-    model_config = ConfigDict(populate_by_name=True)
-
-    name: Literal["digits", "cifar10", "fashion_mnist", "folder", "npz", "custom", "flwr"] = (
-        setting("digits", "The kind of data set")
-    )
-    root: str = setting("data", "Its folder, or its file for `npz`")
-    download: bool = setting(False, "Let torchvision fetch `cifar10` or `fashion_mnist`")
-    image_size: int | None = setting(
-        None, "Side that `folder` images are scaled to; null for 32", "pixel", ge=1, le=2048
-    )
-    target: str | None = setting(None, "`custom`: what builds the Dataset", alias="_target_")
-    args: dict[str, Any] = setting({}, "`custom`, `flwr`: further arguments")
-    dataset: str | None = setting(None, "`flwr`: the data set's name or folder")
-    partitioner: dict[str, Any] | None = setting(None, "`flwr`: a partitioner, with `_target_`")
-    input_column: str | None = setting(None, "`flwr`: the inputs; null for the only other column")
-    label_column: str = setting("label", "`flwr`: the labels")
-    test_examples: int | None = setting(None, "Evaluate on at most this many", "example", ge=1)
 
 
 class Target(Group):

@@ -4,13 +4,11 @@ The names in `__all__` are the public API. They load on first use, so `import sp
 """
 
 from importlib import import_module
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-# In a checkout and in a Flower app bundle, `channel/` and the others lie beside this folder.
-# In a wheel they lie inside it. Either way they are imported as `spfl.channel` and so on.
-if not (Path(__file__).parent / "channel").is_dir():
-    __path__.append(str(Path(__file__).parent.parent))
+from spfl.unlinked import stand_in_for_links
+
+stand_in_for_links()
 
 if TYPE_CHECKING:
     from spfl.api import Result, allocate, load, run

@@ -10,7 +10,7 @@ import numpy as np
 
 from spfl.channel.vectors import Values
 from spfl.conf.errors import SettingError
-from spfl.conf.schema import Data
+from spfl.conf.examples import Data
 from spfl.conf.targets import build, locate
 from spfl.workload.examples import Examples
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from spfl.channel.vectors import Values
 from spfl.conf.errors import SettingError
-from spfl.conf.schema import Data
+from spfl.conf.examples import Data
 from spfl.conf.targets import build
 from spfl.workload.examples import Examples
 from spfl.workload.own_data import from_pairs

@@ -4,7 +4,7 @@ import numpy as np
 
 from spfl.channel.vectors import Values
 from spfl.conf.errors import SettingError
-from spfl.conf.schema import Partition
+from spfl.conf.examples import Partition
 
 
 def deal(labels: Values, devices: int, how: Partition, rng: np.random.Generator) -> list[Values]:
