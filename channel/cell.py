@@ -20,6 +20,19 @@ class Cell:
 
 
 def place_in_disc(seed: int, devices: int, radius_m: float, power_dbm: float) -> Cell:
-    """Place devices evenly over a disc's area. Adding devices moves none of the others."""
+    """Place devices at random over a disc's area. Adding devices moves none of the others."""
     areas = np.array([Key(seed, 0, k).stream("placement").random() for k in range(devices)])
-    return Cell(np.maximum(radius_m * np.sqrt(areas), NEAREST_M), np.full(devices, power_dbm))
+    return _at(areas, radius_m, power_dbm)
+
+
+def place_at_quantiles(seed: int, devices: int, radius_m: float, power_dbm: float) -> Cell:
+    """One device in the middle of each of K rings of equal area, so that no seed is lucky.
+
+    The seed only says who gets which ring, so that distance is unrelated to a device's data.
+    """
+    rings = Key(seed).stream("rings").permutation(devices)
+    return _at((rings + 0.5) / devices, radius_m, power_dbm)
+
+
+def _at(areas: Values, radius_m: float, power_dbm: float) -> Cell:
+    return Cell(np.maximum(radius_m * np.sqrt(areas), NEAREST_M), np.full(len(areas), power_dbm))

@@ -20,7 +20,10 @@ from spfl.conf.settings_file import canonical, dotted, read_settings
 from spfl.conf.targets import locate
 
 HERE = Path(__file__).parent
-GROUPS = ("method", "allocator", "data", "model", "channel", "partition", "experiment", "size")
+GROUPS = (
+    *("method", "allocator", "data", "model", "task", "channel", "partition"),
+    *("experiment", "size"),
+)
 Overrides = dict[str, Any]
 """Values by dotted name. A group's name chooses one of its YAML files."""
 

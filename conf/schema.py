@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from pydantic import ConfigDict, Field
 
-from spfl.channel.cell import place_in_disc
+from spfl.channel.cell import place_at_quantiles, place_in_disc
 from spfl.channel.fading import Fading
 from spfl.channel.link import Link
 from spfl.channel.protocol import MAX_BITS, MAX_DEVICES
@@ -12,7 +12,7 @@ from spfl.conf.cell_file import read_cell
 from spfl.conf.errors import SettingError
 from spfl.conf.examples import Data, Partition
 from spfl.conf.fields import Group, setting
-from spfl.conf.training import Train
+from spfl.conf.training import Task, Train
 
 FORMAT_VERSION = 1
 """Of a run's folder: its settings, tables, summary and checkpoint."""
@@ -36,6 +36,9 @@ class Channel(Group):
     path_loss_exponent: float = setting(3.0, "ζ in d^−ζ", ge=0, le=10)
     reference_gain_db: float = setting(-35.0, "Path gain at 1 m", "dB", ge=-1000, le=1000)
     radius_m: float = setting(500.0, "Radius of the disc of devices", "m", ge=1, le=1e9)
+    placement: Literal["random", "quantiles"] = setting(
+        "random", "`quantiles` spreads the devices evenly over the disc, alike for every seed"
+    )
     cell_file: str | None = setting(None, "A table of distances and powers, in place of the disc")
     fading: Literal["independent", "shared"] = setting(
         "independent", "Whether a device's two packets meet separate fades or one"
@@ -48,7 +51,8 @@ class Channel(Group):
     def link(self, devices: int | None = None, seed: int = 0) -> Link:
         """The uplink of the cell file, or of `devices` devices placed by `seed`."""
         if self.cell_file is None:
-            cell = place_in_disc(seed, devices or DEFAULT_DEVICES, self.radius_m, self.power_dbm)
+            place = place_in_disc if self.placement == "random" else place_at_quantiles
+            cell = place(seed, devices or DEFAULT_DEVICES, self.radius_m, self.power_dbm)
         else:
             cell = read_cell(self.cell_file, self.power_dbm)
             if devices not in (None, len(cell.distance_m)):
@@ -141,6 +145,7 @@ class Settings(Setup):
     model: Target
     data: Data = Data()
     partition: Partition = Partition()
+    task: Task = Task()
     train: Train = Train()
 
     def plain(self) -> dict[str, Any]:

@@ -69,6 +69,12 @@ def test_the_edges_give_zero_and_not_nan():
     assert p[[0, 1, 3]].tolist() == [0, 0, 0] and p[2] > 0
 
 
+def test_quantiles_give_every_seed_the_same_distances_in_another_order():
+    a, b = (Channel(placement="quantiles").link(4, seed).cell.distance_m for seed in (0, 1))
+    assert sorted(a) == sorted(b) == pytest.approx(500 * np.sqrt([1 / 8, 3 / 8, 5 / 8, 7 / 8]))
+    assert a.tolist() != b.tolist()
+
+
 def test_devices_fill_the_disc_evenly_and_keep_their_places():
     distances = place_in_disc(3, 4000, 500, 0).distance_m
     assert (distances < 250).mean() == pytest.approx(0.25, abs=0.02)
