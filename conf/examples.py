@@ -37,4 +37,7 @@ class Data(Group):
     partitioner: dict[str, Any] | None = setting(None, "`flwr`: a partitioner, with `_target_`")
     input_column: str | None = setting(None, "`flwr`: the inputs; null for the only other column")
     label_column: str = setting("label", "`flwr`: the labels")
+    holdout: float | None = setting(
+        None, "Score on this share of the training set, not on the test set", ge=0, le=0.5
+    )
     test_examples: int | None = setting(None, "Evaluate on at most this many", "example", ge=1)

@@ -18,14 +18,28 @@ _CACHE_VERSION = 1
 
 @dataclass(frozen=True)
 class Examples:
-    """Inputs and their classes. Images are bytes, with the channel before the rows."""
+    """Inputs and their labels. Images have the channel before the rows.
+
+    In a regression there are no `classes`, and a label is a row of floats.
+    """
 
     inputs: Values
     labels: Values
     classes: list[str]
+    rows: Values | None = None
+    """Where each example stood in the data that it was taken from, if this is only a part."""
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    @property
+    def outputs(self) -> int:
+        """The width of a model's answer: the number of classes, or of targets."""
+        return len(self.classes) or self.labels.shape[1]
+
+    def take(self, rows: Values) -> "Examples":
+        """Some of the examples."""
+        return Examples(self.inputs[rows], self.labels[rows], self.classes, rows)
 
     def batch(self, indices: Values | slice) -> tuple[Values, Values]:
         """Fresh arrays for a model. Bytes are scaled to [−2, 2], about unit variance for photos.

@@ -17,7 +17,7 @@ from spfl.workload.own_data import from_pairs
 _ROW = "spfl_row"
 
 
-def load(data: Data, split: str, workdir: str) -> Examples:
+def load(data: Data, split: str, workdir: str, real: bool) -> Examples:
     """One split, in the data set's own order."""
     table = _table(data, split, workdir)
     others = [name for name in table.column_names if name != data.label_column]
@@ -28,16 +28,17 @@ def load(data: Data, split: str, workdir: str) -> Examples:
         )
     classes = getattr(table.features[data.label_column], "num_classes", 0)
     pairs = ((row[column], row[data.label_column]) for row in table)
-    return from_pairs(pairs, f"{data.dataset} ({split})", classes)
+    return from_pairs(pairs, f"{data.dataset} ({split})", classes, real)
 
 
-def shards(data: Data, devices: int, seed: int, workdir: str) -> list[Values]:
+def shards(data: Data, rows: Values | None, devices: int, seed: int, workdir: str) -> list[Values]:
     """Each device's rows, as `data.partitioner` deals them."""
     arguments = dict(data.partitioner or {})
     target = str(arguments.pop("_target_", ""))
     offered = {"num_partitions": devices, "partition_by": data.label_column, "seed": seed}
     partitioner = build(target, arguments, "data.partitioner", workdir, **offered)
     table = _table(data, "train", workdir)
+    table = table if rows is None else table.select(rows)
     partitioner.dataset = table.add_column(_ROW, list(range(len(table))))
     try:
         if partitioner.num_partitions != devices:

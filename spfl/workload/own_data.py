@@ -17,7 +17,7 @@ from spfl.workload.examples import Examples
 _MAX_CLASSES = 1_000_000
 
 
-def npz(path: Path, split: str) -> Examples:
+def npz(path: Path, split: str, real: bool) -> Examples:
     """x_train, y_train, x_test and y_test from one file."""
     wanted = "Save x_train, y_train, x_test and y_test with numpy.savez, and set data.root to it."
     try:
@@ -30,11 +30,13 @@ def npz(path: Path, split: str) -> Examples:
     except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
         reason = "it is not an archive of plain arrays" if "pickle" in str(error) else error
         raise SettingError(f"Cannot read {path}: {reason}. {wanted}") from None
+    if real:
+        return from_arrays(inputs, own, f"{path} ({split})", 0, real)
     count = max(_labels(part, str(path)).max(initial=0) for part in labels.values()) + 1
     return from_arrays(inputs, own, f"{path} ({split})", count)
 
 
-def custom(data: Data, split: str, workdir: str) -> Examples:
+def custom(data: Data, split: str, workdir: str, real: bool) -> Examples:
     """A Dataset of (input, label), built by `data._target_` as torchvision's are."""
     if data.target is None:
         raise SettingError(
@@ -50,7 +52,7 @@ def custom(data: Data, split: str, workdir: str) -> Examples:
         )
     indexed = hasattr(dataset, "__len__") and not hasattr(dataset, "__iter__")
     pairs = (dataset[index] for index in range(len(dataset))) if indexed else dataset
-    return from_pairs(pairs, f"{data.target} ({split})", len(getattr(dataset, "classes", ())))
+    return from_pairs(pairs, f"{data.target} ({split})", len(getattr(dataset, "classes", ())), real)
 
 
 def _takes_split(target: str, workdir: str) -> bool:
@@ -58,7 +60,7 @@ def _takes_split(target: str, workdir: str) -> bool:
     return "train" in parameters or "split" in parameters
 
 
-def from_pairs(pairs: Iterable[Any], source: str, classes: int = 0) -> Examples:
+def from_pairs(pairs: Iterable[Any], source: str, classes: int, real: bool) -> Examples:
     """Read (input, label) pairs into memory, once."""
     inputs: list[Values] = []
     labels = []
@@ -70,12 +72,12 @@ def from_pairs(pairs: Iterable[Any], source: str, classes: int = 0) -> Examples:
                 raise ValueError(f"its shape is {inputs[-1].shape}, not {inputs[0].shape}")
     except Exception as error:
         raise SettingError(f"{source} failed near example {len(labels)}: {error}") from error
-    return from_arrays(np.array(inputs), np.array(labels), source, classes)
+    return from_arrays(np.array(inputs), np.array(labels), source, classes, real)
 
 
-def from_arrays(inputs: Values, labels: Values, source: str, classes: int = 0) -> Examples:
+def from_arrays(inputs: Values, labels: Values, source: str, classes: int, real: bool) -> Examples:
     """Check arrays, and put the channel of images first."""
-    labels = _labels(labels, source)
+    labels = labels.reshape(len(labels), -1).astype(np.float32) if real else _labels(labels, source)
     if inputs.ndim == 0 or len(inputs) != len(labels) or not len(labels):
         raise SettingError(f"{source} has {len(labels)} labels for inputs of shape {inputs.shape}.")
     if inputs.dtype.kind not in "biuf":
@@ -89,7 +91,7 @@ def from_arrays(inputs: Values, labels: Values, source: str, classes: int = 0) -
         inputs = inputs[:, None]
     elif inputs.ndim == 4 and inputs.shape[3] <= 4 < inputs.shape[1]:
         inputs = inputs.transpose(0, 3, 1, 2)
-    names = [str(label) for label in range(max(classes, labels.max() + 1))]
+    names = [] if real else [str(label) for label in range(max(classes, labels.max() + 1))]
     return Examples(np.ascontiguousarray(inputs), labels, names)
 
 
@@ -100,4 +102,6 @@ def _labels(labels: Values, source: str) -> Values:
         usable = (labels >= 0) & (labels < _MAX_CLASSES) & (labels == np.floor(labels * 1.0))
         if usable.all():
             return labels.astype(np.int64)
-    raise SettingError(f"{source}: each label must be one class number, counted from 0.")
+    raise SettingError(
+        f"{source}: each label must be one class number, or else set task=regression."
+    )

@@ -6,6 +6,9 @@ from spfl.channel.vectors import Values
 from spfl.conf.errors import SettingError
 from spfl.conf.examples import Partition
 
+# A real-valued target is skewed as if it were this many classes of equal size.
+_BINS = 10
+
 
 def deal(labels: Values, devices: int, how: Partition, rng: np.random.Generator) -> list[Values]:
     """The indices of each device's examples."""
@@ -19,6 +22,9 @@ def deal(labels: Values, devices: int, how: Partition, rng: np.random.Generator)
         if how.sizes == "unequal":
             sizes = 1 + rng.multinomial((each - 1) * devices, rng.dirichlet(np.ones(devices)))
         return np.split(order[: sizes.sum()], np.cumsum(sizes)[:-1])
+    if labels.ndim == 2:
+        edges = np.quantile(labels[:, 0], np.arange(1, _BINS) / _BINS)
+        labels = np.searchsorted(edges, labels[:, 0])
     if how.sizes == "unequal":
         return _split_classes(labels, order[: each * devices], devices, skew, rng)
     return _mix_classes(labels, order, devices, each, skew, rng)
