@@ -33,7 +33,7 @@ def npz(path: Path, split: str, real: bool) -> Examples:
     if real:
         return from_arrays(inputs, own, f"{path} ({split})", 0, real)
     count = max(_labels(part, str(path)).max(initial=0) for part in labels.values()) + 1
-    return from_arrays(inputs, own, f"{path} ({split})", count)
+    return from_arrays(inputs, own, f"{path} ({split})", count, real)
 
 
 def custom(data: Data, split: str, workdir: str, real: bool) -> Examples:
