@@ -1,30 +1,38 @@
 """Find and call the code that a `_target_` names."""
 
 import inspect
+import os
 import pkgutil
-import sys
 from collections.abc import Mapping
 from typing import Any
 
+from spfl.conf import live
 from spfl.conf.errors import SettingError, SpflError, suggest
+from spfl.conf.imports import IMPORTER
+
+
+def names_code(setting: str) -> bool:
+    """Whether a setting's value may be the dotted path of a class or function."""
+    return setting.endswith("_target_") or setting in (
+        "task.loss",
+        "task.metrics",
+        "train.optimizer",
+    )
 
 
 def locate(target: str, setting: str, workdir: str | None = None) -> Any:
     """The object at a dotted path. A user's own modules are found in `workdir`."""
-    own = workdir is not None and not target.startswith("spfl.")
-    if own:
-        sys.path.insert(0, str(workdir))
+    if target in live.GIVEN:
+        return live.GIVEN[target]
     try:
-        return pkgutil.resolve_name(target)
+        if workdir is None or target.startswith("spfl."):
+            return pkgutil.resolve_name(target)
+        return IMPORTER.resolve(target, os.path.abspath(workdir))  # noqa: PTH100 (keeps links)
     except Exception as error:
-        raise SettingError(
-            f"{setting}={target} cannot be loaded: {type(error).__name__}: {error}"
-        ) from error
-    finally:
-        if own:  # It stays reachable for the user's later imports, where it can shadow nothing.
-            sys.path.remove(str(workdir))
-            if workdir not in sys.path:
-                sys.path.append(str(workdir))
+        cause = f"{type(error).__name__}: {error}"
+        if live.is_live(target):
+            cause = "this process does not define it. Move it to a module in workdir and name that."
+        raise SettingError(f"{setting}={target} cannot be loaded: {cause}") from error
 
 
 def build(
@@ -46,7 +54,9 @@ def build(
             return factory(**given)
         from hydra.utils import instantiate
 
-        return instantiate({"_target_": target, **given}, _convert_="all")
+        return instantiate(
+            {"_target_": factory, **_located(given, group, workdir)}, _convert_="all"
+        )
     except SpflError:
         raise
     except Exception as error:
@@ -54,6 +64,17 @@ def build(
         raise SettingError(
             f"{group}._target_={target} failed: {type(cause).__name__}: {cause}"
         ) from error
+
+
+def _located(value: Any, name: str, workdir: str) -> Any:
+    """Arguments with each nested `_target_` found as the outer one is, and not by Hydra."""
+    if isinstance(value, dict):
+        return {key: _located(item, f"{name}.{key}", workdir) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_located(item, name, workdir) for item in value]
+    if not (name.endswith("._target_") and isinstance(value, str)):
+        return value
+    return locate(value, name, workdir)
 
 
 def _nests(value: Any) -> bool:
