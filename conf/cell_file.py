@@ -1,19 +1,16 @@
 """Read a cell file: a table of `device`, `distance_m` and, if wanted, `power_dbm`."""
 
-import csv
-import io
 import re
 
 import numpy as np
 
 from spfl.channel.cell import Cell
 from spfl.channel.protocol import MAX_DEVICES
+from spfl.conf import table
 from spfl.conf.errors import SettingError, suggest
-from spfl.conf.fields import number
-from spfl.conf.text import plain_name, read_text
+from spfl.conf.text import read_text
 
 _RANGES = {"device": (0, MAX_DEVICES), "distance_m": (1e-3, 1e9), "power_dbm": (-300, 300)}
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 Rows = list[tuple[int, dict[str, str]]]
 
 
@@ -25,7 +22,8 @@ def read_cell(path: str, default_power_dbm: float) -> Cell:
             raise ValueError("it lists no devices")
         if len(rows) > MAX_DEVICES:
             raise ValueError(f"it lists more than the limit of {MAX_DEVICES:,} devices")
-        mark = _decimal_mark(rows, separator)
+        numbers = (row.get(name, "") for _, row in rows for name in _RANGES)
+        mark = table.decimal_mark(numbers, separator)
         devices: dict[float, tuple[float, float]] = {}
         for line, row in rows:
             device = _value(row, "device", line, mark)
@@ -40,7 +38,7 @@ def read_cell(path: str, default_power_dbm: float) -> Cell:
                 raise ValueError(f"device {wanted} is missing; number the devices without gaps")
     except SettingError:
         raise
-    except (ValueError, csv.Error) as error:
+    except ValueError as error:
         raise SettingError(f"Cell file {path}: {error}.") from None
     distances, powers = np.array([devices[device] for device in sorted(devices)], float).T
     return Cell(distances, powers)
@@ -48,64 +46,27 @@ def read_cell(path: str, default_power_dbm: float) -> Cell:
 
 def _table(text: str) -> tuple[Rows, str]:
     """The rows below the header with their line numbers, and the separator."""
-    lines = text.split("\n")
-    for start, line in enumerate(lines[:100]):
-        for separator in ",;\t| ":
-            header = [
-                plain_name(name) for name in next(csv.reader([line], delimiter=separator), [])
-            ]
-            if "device" in header and "distance_m" in header:
-                return _rows(lines, start, header, separator), separator
-    hint = next(
-        (h for w in re.findall(r"\w+", text[:400]) if (h := suggest(w, ["distance_m"]))), ""
-    )
-    raise ValueError(f"no header has both the columns device and distance_m.{hint}".rstrip(".?"))
-
-
-def _rows(lines: list[str], start: int, header: list[str], separator: str) -> Rows:
-    if separator == " ":
-        header = [name for name in header if name]
+    found = table.parse(text, lambda header: "device" in header and "distance_m" in header)
+    if found is None:
+        words = re.findall(r"\w+", text[:400])
+        hint = next((h for word in words if (h := suggest(word, ["distance_m"]))), "")
+        raise ValueError(
+            f"no header has both the columns device and distance_m.{hint}".rstrip(".?")
+        )
+    header = found.header
     for name in header:
         if name in _RANGES and header.count(name) > 1:
             raise ValueError(f"the column {name} appears twice")
         if name not in _RANGES and "power_dbm" not in header and re.search("pow|dbm", name):
             raise ValueError(f"the column {name} is not read; name it power_dbm, in dBm")
-    body = io.StringIO("\n".join(lines[start + 1 :]))
-    reader = csv.reader(body, delimiter=separator, skipinitialspace=True)
-    rows = []
-    for fields in reader:
-        fields = [field.strip() for field in fields]
-        line = start + 1 + reader.line_num
-        if not any(fields) or fields[0].startswith("#"):
-            continue
-        if any(fields[len(header) :]):
-            raise ValueError(f"line {line} has more values than the header; is a comma a decimal?")
-        rows.append((line, dict(zip(header, fields, strict=False))))
-    return rows
-
-
-def _decimal_mark(rows: Rows, separator: str) -> str | None:
-    """The mark that the file's numbers prove, or its separator implies; None if neither does."""
-    values = [row.get(name, "") for _, row in rows for name in _RANGES]
-    marks = {
-        re.findall("[.,]", value)[-1]
-        for value in values
-        if re.search("[.,]", value) and not _GROUPED.fullmatch(value)
-    }
-    if len(marks) > 1:
-        raise ValueError("it mixes decimal points and decimal commas")
-    if marks:
-        return marks.pop()
-    return "." if separator != ";" and not any("," in value for value in values) else None
+    rows = [(line, dict(zip(header, cells, strict=True))) for line, cells in found.rows]
+    return rows, found.separator
 
 
 def _value(row: dict[str, str], column: str, line: int, mark: str | None) -> float:
     text = row.get(column, "")
     where = f"line {line}, {column}={text!r}"
-    if mark is None and _GROUPED.fullmatch(text):
-        raise ValueError(f"{where} could be decimals or thousands; write 1234 or 1.2340")
-    grouping = "[. '’\u202f]" if mark == "," else "[, '’\u202f]"
-    value = number(re.sub(rf"(?<=\d){grouping}(?=\d{{3}}(\D|$))", "", text).replace(",", "."))
+    value = table.to_number(text, mark, where)
     if value is None or (column == "device" and value != int(value)):
         raise ValueError(f"{where} is not a {'whole ' * (column == 'device')}number")
     low, high = _RANGES[column]
