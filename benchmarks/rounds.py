@@ -20,6 +20,7 @@ from spfl.server_app import folder
 from spfl.server_app.evaluation import Evaluator
 from spfl.server_app.loop import Run
 from spfl.strategy.threads import cores
+from spfl.workload import datasets
 from spfl.workload.learner import CHUNK
 from spfl.workload.models import lenet
 
@@ -45,7 +46,7 @@ def round_times(words, between=lambda number: None):
         between(row["round"])
         mark[0] = time.perf_counter()
 
-    evaluator = Evaluator(settings)
+    evaluator = Evaluator(settings, datasets.checked(settings, need_train=True))
     with closing(local_grid(settings, lambda: False)) as grid, folder.claimed(settings) as path:
         Run(settings, evaluator, path).train(grid, watch)
     return np.array(times[1:-1])

@@ -2,10 +2,7 @@
 
 import json
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,14 +10,13 @@ from flwr.app import Array, ArrayRecord, Context, Message, MetricRecord
 
 from spfl.channel import protocol
 from spfl.channel.layout import view
-from spfl.channel.streams import Key
 from spfl.channel.vectors import Values
 from spfl.client_app import uplink
-from spfl.conf.errors import SettingError
 from spfl.conf.schema import Settings
 from spfl.conf.targets import locate
 from spfl.workload import datasets
 from spfl.workload.learner import Learner
+from spfl.workload.local_training import LocalTraining
 
 _LOADING = threading.Lock()
 
@@ -30,17 +26,11 @@ class _Job:
 
     def __init__(self, brief: str, own_root: str | None) -> None:
         told = json.loads(brief)
-        if own_root is not None:
-            told["settings"]["data"]["root"] = str(Path(own_root).expanduser().absolute())
         self.settings = settings = Settings.checked(told["settings"])
         if not settings.method.target.startswith("spfl."):  # Its file may define a codec.
             locate(settings.method.target, "method._target_", settings.workdir)
-        self.data = datasets.load(settings, "train", told["classes"])
-        self._classes = len(told["classes"])
-        if self.data.labels.max() >= self._classes:
-            raise SettingError(
-                f"A training label is beyond the test set's {self._classes} classes."
-            )
+        self.training = LocalTraining(settings)
+        self.data = datasets.for_device(settings, told["schema"], own_root)
         self._shards = (
             None if own_root else datasets.shards(settings, self.data, settings.devices or 1)
         )
@@ -50,35 +40,29 @@ class _Job:
         """A device's examples: its partition, or all of the data if that is its own."""
         return np.arange(len(self.data)) if self._shards is None else self._shards[device]
 
-    def batches(self, key: Key) -> Iterator[Values]:
-        """The examples of each local step."""
-        shard, size = self.shard(key.device), self.settings.train.batch_size
-        rng = key.stream("batches")
-        for _ in range(self.settings.train.local_steps):
-            yield shard if size is None or size >= len(shard) else rng.choice(shard, size, False)
-
-    @contextmanager
-    def learner(self, message: Message) -> Iterator[Learner]:
-        """A copy of the model that holds the message's arrays."""
+    def borrow(self, arrays: Any) -> Learner:
+        """A copy of the model that holds these arrays."""
         try:
             learner, held = self._idle.pop()
         except IndexError:
             sample = self.data.batch(np.zeros(2, int))[0]
-            learner, held = Learner(self.settings, sample, self._classes), None
-        arrays: Any = message.content[protocol.ARRAYS]
+            learner, held = Learner(self.settings, sample, self.data.outputs), None
         if held is not arrays:  # In one process, a round's devices are all sent the same record.
-            learner.load({name: view(array) for name, array in arrays.items()})
-        yield learner
-        unchanged = self.settings.train.local_steps == 1 and not learner.buffer_names
-        self._idle.append((learner, arrays if unchanged else None))
+            learner.weights.load({name: view(array) for name, array in arrays.items()})
+        return learner
+
+    def give_back(self, learner: Learner, arrays: Any) -> None:
+        """Keep a copy for the next device. A user's model may change itself in any pass."""
+        changed = learner.may_draw or learner.weights.buffer_names or not self.training.one_step
+        self._idle.append((learner, None if changed else arrays))
 
 
 _cached_job = lru_cache(maxsize=1)(_Job)
 
 
-def brief_of(settings: Settings, classes: list[str]) -> str:
+def brief_of(settings: Settings, schema: dict[str, Any]) -> str:
     """What the server tells the devices about the run."""
-    return json.dumps({"settings": settings.plain(), "classes": classes})
+    return json.dumps({"settings": settings.plain(), "schema": schema})
 
 
 def preload(brief: str) -> None:
@@ -95,27 +79,34 @@ def _job(message: Message, context: Context) -> _Job:
 
 
 def train(message: Message, context: Context) -> Message:
-    """Compute g and report on it. With several local steps, g is the sum of their gradients."""
+    """Compute g, such that model − η·g is the device's local model, and report on it."""
     job, key = _job(message, context), uplink.key_of(message)
-    with job.learner(message) as learner:
-        batches = job.batches(key)
-        latest, loss = learner.gradient(job.data, next(batches), key, 0)
-        gradient = latest
-        for step, batch in enumerate(batches, 1):
-            learner.descend(latest, job.settings.train.learning_rate)
-            latest, _ = learner.gradient(job.data, batch, key, step)
-            gradient = gradient + latest
-        buffers = learner.buffers()
-    facts = {"examples": len(job.shard(key.device)), "loss": loss}
+    arrays, shard = message.content[protocol.ARRAYS], job.shard(key.device)
+    learner = job.borrow(arrays)
+    gradient, loss = job.training.update(learner, job.data, shard, key)
+    buffers = learner.weights.buffers()
+    job.give_back(learner, arrays)
+    facts = {"examples": len(shard), "loss": loss}
+    if not job.settings.diagnostics:
+        return uplink.report(message, context, gradient, buffers, facts)
+
+    # Theorem 1 is about the loss on all of a device's examples, not on a batch.
+    vectors, facts["full-loss"] = {"gradient": Array(gradient)}, loss
+    if not job.training.one_step or (job.settings.train.batch_size or len(shard)) < len(shard):
+        learner = job.borrow(arrays)
+        whole, facts["full-loss"] = learner.gradient(job.data, shard, key, 0)
+        job.give_back(learner, arrays)
+        vectors["full-gradient"] = Array(whole)
     answer = uplink.report(message, context, gradient, buffers, facts)
-    if job.settings.diagnostics:
-        answer.content[protocol.VECTORS] = ArrayRecord({"gradient": Array(gradient)})
+    answer.content[protocol.VECTORS] = ArrayRecord(vectors)
     return answer
 
 
 def measure_loss(message: Message, context: Context) -> Message:
-    """For diagnostics: the loss of the new model on the batch that this round began with."""
+    """For diagnostics: the loss of the model on all of the device's examples."""
     job, key = _job(message, context), uplink.key_of(message)
-    with job.learner(message) as learner:
-        loss = learner.training_loss(job.data, next(job.batches(key)), key)
+    arrays = message.content[protocol.ARRAYS]
+    learner = job.borrow(arrays)
+    loss = learner.training_loss(job.data, job.shard(key.device), key)
+    job.give_back(learner, arrays)
     return uplink.reply(message, {protocol.REPORT: MetricRecord({"loss": loss})})

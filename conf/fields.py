@@ -1,5 +1,6 @@
 """The base of every group of settings: spellings that it accepts, and errors that it gives."""
 
+import os
 import re
 from collections.abc import Iterator, Mapping
 from decimal import Decimal
@@ -26,6 +27,19 @@ def number(text: str) -> int | float | None:
     return int(exact) if exact == exact.to_integral_value() and abs(exact) < 2**64 else float(exact)
 
 
+def builtin(value: Any) -> Any:
+    """NumPy's, pandas' and torch's values as Python's own, and a path as text, at any depth."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if hasattr(value, "tolist") and not isinstance(value, type):
+        return builtin(value.tolist()) if type(value).__name__ != "longdouble" else float(value)
+    if isinstance(value, Mapping):
+        return {builtin(key): builtin(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(builtin, value))
+    return list(value) if isinstance(value, range) else value
+
+
 class Group(BaseModel):
     """Frozen, checked settings."""
 
@@ -39,7 +53,7 @@ class Group(BaseModel):
         fields = cls.model_fields
         return {
             name: _respelt(value, fields[name].annotation) if name in fields else value
-            for name, value in values.items()
+            for name, value in builtin(values).items()
         }
 
     @classmethod

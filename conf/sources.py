@@ -37,7 +37,7 @@ def reached_from(target: str, workdir: str) -> dict[str, Path]:
         for spec in along(waiting.pop(), workdir):
             if spec.name not in found and is_own(spec.origin):
                 found[spec.name] = file = Path(str(spec.origin))
-                waiting += _imports(file, spec.parent)
+                waiting += _imports(file, spec.parent or "")
     return found
 
 

@@ -1,8 +1,38 @@
 """The settings of what a device computes."""
 
-from typing import Literal
+from collections.abc import Mapping
+from typing import Any, Literal, Self
 
+from pydantic import field_validator, model_validator
+
+from spfl.conf.errors import suggest
 from spfl.conf.fields import Group, setting
+
+_Names = dict[str, tuple[str, ...]]
+LOSSES: _Names = {"classification": ("cross_entropy",), "regression": ("mse", "mae", "huber")}
+"""The built-in losses of each task. The first is its default."""
+METRICS: _Names = {
+    "classification": ("accuracy", "top5_accuracy", "balanced_accuracy", "macro_f1"),
+    "regression": ("rmse", "r2", "mse", "mae"),
+}
+_TORCH_REGRESSION = tuple(
+    f"torch.nn.{name}"
+    for name in (
+        *("MSELoss", "L1Loss", "HuberLoss", "SmoothL1Loss", "functional.mse_loss"),
+        *("functional.l1_loss", "functional.huber_loss", "functional.smooth_l1_loss"),
+    )
+)
+
+
+def is_path(name: str) -> bool:
+    """Whether a loss, metric or optimiser is named by a dotted path, and is not built in."""
+    return "." in name or ":" in name
+
+
+def _tidy(name: Any) -> Any:
+    if not isinstance(name, str):
+        return name
+    return name.strip() if is_path(name) else name.strip().lower()
 
 
 class Train(Group):
@@ -11,7 +41,23 @@ class Train(Group):
     learning_rate: float = setting(0.05, "η; 0.05 for any data but the digits", gt=0, le=1e30)
     batch_size: int | None = setting(None, "Examples in a step; null for all", "example", ge=1)
     local_steps: int = setting(1, "Steps on the device in each round", ge=1, le=100_000)
+    local_epochs: int | None = setting(
+        None, "Passes over the device's examples in each round, in place of steps", ge=1, le=100_000
+    )
+    optimizer: str = setting("sgd", "The local optimiser: any of `torch.optim`, or a dotted path")
+    optimizer_args: dict[str, Any] = setting({}, "Its arguments, such as `momentum`")
+    proximal_mu: float = setting(0.0, "μ in FedProx's term μ/2·‖w − w₀‖²", ge=0, le=1e30)
     device: str = setting("cpu", "Where torch computes: cpu, cuda, cuda:N, mps or auto")
+
+    _tidy_optimizer = field_validator("optimizer", mode="before")(_tidy)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.local_epochs is not None and self.local_steps != 1:
+            raise ValueError("give train.local_steps or train.local_epochs, not both")
+        if "lr" in self.optimizer_args:
+            raise ValueError("give the optimiser's lr as train.learning_rate")
+        return self
 
 
 class Task(Group):
@@ -20,6 +66,42 @@ class Task(Group):
     name: Literal["classification", "regression"] = setting(
         "classification", "Whether a label is a class or a real number"
     )
+    loss: str | None = setting(
+        None, "cross_entropy, mse, mae, huber or a dotted path; null for the task's usual one"
+    )
+    metrics: list[str] = setting([], "Further test metrics: built-in names or dotted paths")
+
+    _tidy_loss = field_validator("loss", mode="before")(_tidy)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _implied(cls, values: Any) -> Any:
+        if isinstance(values, Mapping) and "name" not in values:
+            loss = str(_tidy(values.get("loss"))).replace(".modules.loss.", ".")
+            if loss in LOSSES["regression"] + _TORCH_REGRESSION:
+                return {**values, "name": "regression"}
+        return values
+
+    @field_validator("metrics", mode="before")
+    @classmethod
+    def _listed(cls, given: Any) -> Any:
+        names = given.split(",") if isinstance(given, str) else given or []
+        return [_tidy(name) for name in names] if isinstance(names, list | tuple) else given
+
+    @model_validator(mode="after")
+    def _known(self) -> Self:
+        chosen = [("loss", self.loss, LOSSES), *(("metrics", m, METRICS) for m in self.metrics)]
+        for field, name, tables in chosen:
+            known = tables[self.name]
+            if name is None or is_path(name) or name in known:
+                continue
+            other = [task for task, names in tables.items() if name in names]
+            hint = f" It is for task={other[0]}" if other else suggest(name, known).rstrip("?")
+            raise ValueError(
+                f"task.{field}={name} is refused: for {self.name}, choose from "
+                f"{', '.join(known)}, or give a dotted path.{hint}".rstrip(".")
+            )
+        return self
 
     @property
     def classifies(self) -> bool:

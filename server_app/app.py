@@ -15,6 +15,7 @@ from spfl.server_app.loop import Run, build_strategy
 from spfl.server_app.polling import InterruptibleGrid
 from spfl.server_app.progress import RoundWatcher, meter
 from spfl.server_app.signals import stop_requests
+from spfl.workload import datasets
 
 app = ServerApp()
 
@@ -41,7 +42,7 @@ def _settings(context: Context) -> Settings:
 
 def _serve(grid: Grid, settings: Settings, launched: bool) -> None:
     folder.refuse_taken(settings)
-    evaluator = Evaluator(settings)
+    evaluator = Evaluator(settings, datasets.checked(settings, need_train=False))
     roster = None
     if settings.devices is None:
         roster = build_strategy(settings, []).roster

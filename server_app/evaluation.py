@@ -4,17 +4,22 @@ import hashlib
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from queue import Empty, SimpleQueue
+from queue import SimpleQueue
 
 import numpy as np
+import torch
 from safetensors.torch import save
 
+from spfl.channel.streams import Key
 from spfl.channel.vectors import Values
+from spfl.conf.errors import SettingError
 from spfl.conf.schema import Settings
 from spfl.server_app.folder import replacing
-from spfl.strategy.threads import in_order
-from spfl.workload import datasets
+from spfl.strategy.threads import cores, in_order
+from spfl.workload import datasets, seeding
 from spfl.workload.learner import CHUNK, Learner
+from spfl.workload.task import Metrics
+from spfl.workload.weights import same
 
 # A loss this many times the untrained model's does not come back.
 _BLOWN_UP = 1e4
@@ -23,32 +28,34 @@ _BLOWN_UP = 1e4
 class Evaluator:
     """Tests models on every core."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
-        self.test = datasets.test_set(settings)
-        self._learner = self._new_learner()
-        self.initial, self.buffer_names = self._learner.arrays(), self._learner.buffer_names
-        self._idle: SimpleQueue[Learner] = SimpleQueue()
-        self._idle.put(self._learner)
-        self._limit = _BLOWN_UP * max(self.measure(self.initial, CHUNK)[1], 1.0)
+    def __init__(self, settings: Settings, data: datasets.Loaded) -> None:
+        self._settings, self.data = settings, data
+        self._learners = [self._new_learner()]
+        self._learner = learner = self._learners[0]
+        self.initial, self.buffer_names = learner.weights.arrays(), learner.weights.buffer_names
+        self._metrics = Metrics(settings)
+        self.metric_names = self._metrics.names
+        # A running minimum starts at inf, and stays there until a device's buffers arrive.
+        self._unbounded = {n for n in self.buffer_names if not np.isfinite(self.initial[n]).all()}
+        self._in_turn = learner.may_draw and (
+            bool(learner.generators) or settings.train.device != "cpu"
+        )
+        self._refuse_unrepeatable()
+        if not math.isfinite(loss := self._quick_loss(self.initial)):
+            raise SettingError(
+                f"The test loss is {loss} before any training. Look for NaN or inf in the data, "
+                "in the model and in task.loss."
+            )
+        self._limit = _BLOWN_UP * max(loss, 1.0)
+        if self._metrics.own:  # So that a fault in one shows before the training.
+            self.measure(self.initial)
 
-    def measure(self, model: Mapping[str, Values], most: int | None = None) -> tuple[float, float]:
-        """Accuracy and mean loss on the test set, or on its first `most` examples."""
-
-        def score(start: int) -> tuple[int, float]:
-            try:
-                learner = self._idle.get_nowait()
-            except Empty:
-                learner = self._new_learner()
-            try:
-                learner.load(model)
-                return learner.score(self.test, slice(start, start + CHUNK))
-            finally:
-                self._idle.put(learner)
-
-        count = min(len(self.test), most or len(self.test))
-        scores = list(in_order(score, range(0, count, CHUNK), self._settings.workers))
-        return sum(right for right, _ in scores) / count, math.fsum(s for _, s in scores) / count
+    def measure(self, model: Mapping[str, Values], most: int | None = None) -> dict[str, float]:
+        """The mean loss and each metric, on the test set or on its first `most` examples."""
+        parts, labels = self._answers(model, most)
+        with seeding.seeded(Key(0), "metrics"), torch.no_grad():
+            scores = self._metrics(torch.cat(parts), labels)
+            return scores | {"loss": self._learner.loss.of_test(parts, labels)}
 
     def blown_up(self, loss: float) -> bool:
         """Whether a loss is NaN, or beyond recovery."""
@@ -56,16 +63,77 @@ class Evaluator:
 
     def healthy(self, model: Mapping[str, Values]) -> bool:
         """Whether a model is worth keeping, from a quick test."""
-        return not self.blown_up(self.measure(model, CHUNK)[1])
+        return not self.blown_up(self._quick_loss(model))
+
+    def finite(self, model: Mapping[str, Values]) -> bool:
+        """Whether training has put no NaN or inf into a model."""
+        return all(np.isfinite(a).all() for name, a in model.items() if name not in self._unbounded)
 
     def save_model(self, model: Mapping[str, Values], path: Path) -> str:
-        """Write the whole `state_dict`, and return the file's SHA-256."""
-        self._learner.load(model)
+        """Write the tensors of the `state_dict`, and return the file's SHA-256."""
+        self._learner.weights.load(model)
         state = self._learner.model.state_dict()
-        content = save({name: tensor.cpu().contiguous().clone() for name, tensor in state.items()})
+        tensors = {name: t for name, t in state.items() if isinstance(t, torch.Tensor)}
+        content = save({n: t.cpu().to_dense().contiguous().clone() for n, t in tensors.items()})
         with replacing(path) as scratch:
             scratch.write_bytes(content)
         return hashlib.sha256(content).hexdigest()
 
+    def _quick_loss(self, model: Mapping[str, Values]) -> float:
+        parts, labels = self._answers(model, CHUNK)
+        with seeding.seeded(Key(0), "metrics"), torch.no_grad():
+            return self._learner.loss.of_test(parts, labels)
+
+    def _answers(
+        self, model: Mapping[str, Values], most: int | None
+    ) -> tuple[list[torch.Tensor], torch.Tensor]:
+        """The scores, chunk by chunk, and their labels."""
+        test = self.data.test
+        count = min(len(test), most or len(test))
+        chunks = [slice(start, min(start + CHUNK, count)) for start in range(0, count, CHUNK)]
+        parts = None if self._in_turn else self._side_by_side(model, chunks)
+        if parts is None:
+            self._in_turn, parts = True, []
+            for chunk in chunks:
+                self._learner.weights.load(model)
+                with self._learner.randomness(Key(0), "evaluation"):
+                    parts.append(self._learner.scores(test, chunk))
+        return parts, torch.tensor(test.labels[:count])
+
+    def _side_by_side(
+        self, model: Mapping[str, Values], chunks: list[slice]
+    ) -> list[torch.Tensor] | None:
+        """Scores from threads, or None if the model drew from the generators that they share."""
+        workers = min(cores(self._settings.workers), len(chunks))
+        self._learners += [self._new_learner() for _ in range(workers - len(self._learners))]
+        idle: SimpleQueue[Learner] = SimpleQueue()
+        for learner in self._learners:
+            idle.put(learner)
+
+        def score(chunk: slice) -> torch.Tensor:
+            learner = idle.get()
+            try:
+                learner.weights.load(model)
+                return learner.scores(self.data.test, chunk)
+            finally:
+                idle.put(learner)
+
+        with seeding.seeded(Key(0), "evaluation"):
+            before = seeding.position()
+            parts = list(in_order(score, chunks, self._settings.workers if workers > 1 else 1))
+            return parts if seeding.position() == before else None
+
+    def _refuse_unrepeatable(self) -> None:
+        """What never travels must come out alike wherever the model is built."""
+        if fixed := self._learner.weights.fixed():
+            self._learners.append(twin := self._new_learner())
+            for name, tensor in twin.weights.fixed().items():
+                if name not in fixed or not same(tensor, fixed[name]):
+                    raise SettingError(
+                        f"model._target_={self._settings.model.target} builds another {name} on "
+                        "each call, so devices would not share it. Give its generator a seed."
+                    )
+
     def _new_learner(self) -> Learner:
-        return Learner(self._settings, self.test.batch(np.zeros(2, int))[0], len(self.test.classes))
+        test = self.data.test
+        return Learner(self._settings, test.batch(np.zeros(2, int))[0], test.outputs)

@@ -8,7 +8,6 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord
 from flwr.serverapp import Grid
 
@@ -58,17 +57,16 @@ class Run:
         self.settings, self.path, self._evaluator = settings, path, evaluator
         self.strategy = build_strategy(settings, evaluator.buffer_names)
         cell = settings.channel.link(settings.devices, settings.seed).cell
-        inputs = (
-            cell.distance_m.tobytes() + cell.power_dbm.tobytes() + evaluator.test.labels.tobytes()
-        )
+        labels = evaluator.data.test.labels
+        inputs = cell.distance_m.tobytes() + cell.power_dbm.tobytes() + labels.tobytes()
         self._last = Checkpoint(0, evaluator.initial, inputs=hashlib.sha256(inputs).hexdigest())
         if (path / CHECKPOINT).exists():
             self._last = self._continuable(Checkpoint.load(path / CHECKPOINT))
         self.strategy.state = dict(self._last.state)
         self._saved = self._last.round
-        self._config = ConfigRecord({"brief": brief_of(settings, evaluator.test.classes)})
+        self._config = ConfigRecord({"brief": brief_of(settings, evaluator.data.schema)})
         self._tables: dict[str, Table] = {}
-        self._scores: tuple[float, float] | None = None
+        self._scores: dict[str, float] | None = None
         self._unanswered = 0
 
     def reopen(self) -> None:
@@ -138,10 +136,11 @@ class Run:
     def _assess(self, model: dict[str, Values], row: dict[str, float]) -> None:
         """Test the model if that is due, and stop if it has blown up."""
         judge, number = self._evaluator, row["round"]
-        sound = all(np.isfinite(array).all() for array in model.values())
+        sound = judge.finite(model)
         self._scores = None
         if number % self.settings.eval_every == 0 or number == self.settings.rounds:
-            self._scores = row["accuracy"], row["loss"] = judge.measure(model)
+            self._scores = judge.measure(model)
+            row |= self._scores
             sound = sound and not judge.blown_up(row["loss"])
         elif row["rejected"] or judge.blown_up(row.get("train_loss", 0)):
             sound = sound and judge.healthy(model)  # A bad reply may be the device's own fault.
@@ -151,7 +150,7 @@ class Run:
     def _diverged(self, model: dict[str, Values], number: int) -> Diverged:
         self._scores = self._evaluator.measure(model)
         return Diverged(
-            f"Training diverged in round {number}: the test loss is {self._scores[1]:.3g}. "
+            f"Training diverged in round {number}: the test loss is {self._scores['loss']:.3g}. "
             f"The last good checkpoint, of round {self._saved}, is kept in {self.path}. "
             "Try a lower train.learning_rate, or a better channel."
         )
@@ -168,7 +167,7 @@ class Run:
         """Save what can be saved, leave word of the failure, and say how to go on."""
         facts: dict[str, Any] = {"kind": type(error).__name__}
         if isinstance(error, Diverged):
-            facts["accuracy"] = self._scores and self._scores[0]
+            facts["accuracy"] = self._scores and self._scores.get("accuracy")
         else:
             if self._last.round > self._saved:
                 with suppress(SpflError):
@@ -199,12 +198,11 @@ class Run:
     def _finish(self) -> dict[str, Any]:
         from spfl.server_app.picture import draw_run
 
-        accuracy, loss = self._scores or self._evaluator.measure(self._last.model)
+        scores = self._scores or self._evaluator.measure(self._last.model)
         digest = self._evaluator.save_model(self._last.model, self.path / folder.MODEL)
         draw_run(self.path, self.settings)
         facts = {
-            "accuracy": accuracy,
-            "loss": loss,
+            **scores,
             "rounds": self._last.round,
             "model_sha256": digest,
         }

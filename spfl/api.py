@@ -1,18 +1,25 @@
 """Run an experiment from Python, and get its tables back."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from os import PathLike, fspath
+from decimal import Decimal
+from numbers import Real
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from spfl import problem_file
-from spfl.conf import compose
-from spfl.conf.errors import SpflError
+from spfl.conf import compose, live
+from spfl.conf.errors import SettingError, SpflError
+from spfl.conf.fields import builtin
+from spfl.conf.imports import IMPORTER
+from spfl.conf.own_code import refuse_unimportable
 from spfl.conf.resume import CONFIG, resolve
 from spfl.conf.settings_file import dotted, read_settings
+from spfl.conf.targets import names_code
 from spfl.server_app.folder import SUMMARY, read_json
 from spfl.server_app.records import DEVICES, ROUNDS
 
@@ -45,18 +52,42 @@ def run(
     values: dict[str, Any] = {}
     for given in (*overrides, settings):
         values |= compose.parse([given]) if isinstance(given, str) else dotted(given)
-    values = {name: fspath(v) if isinstance(v, PathLike) else v for name, v in values.items()}
-    checked = resolve(values, [fspath(folder) for folder in config_dirs])
-
-    import torch
 
     from spfl.engines.launch import launch
+    from spfl.workload.seeding import plain_torch
 
-    threads = torch.get_num_threads()
+    IMPORTER.forget_edited()
+    typed = Path(os.path.expanduser(str(values.get("workdir") or ".")))  # noqa: PTH111 (never raises)
+    workdir = os.path.normpath(typed.absolute())
+    IMPORTER.enter(workdir)
     try:
-        return load(launch(checked, progress)[0])
+        with plain_torch():
+            values = {name: _as_typed(name, value, workdir) for name, value in values.items()}
+            checked = resolve(values, [os.fspath(folder) for folder in config_dirs])
+            if checked.engine != "local":
+                refuse_unimportable(checked.plain(), f"engine={checked.engine}")
+            return load(launch(checked, progress)[0])
     finally:
-        torch.set_num_threads(threads)
+        live.GIVEN.clear()
+
+
+def _as_typed(name: str, value: Any, workdir: str) -> Any:
+    """A Python value as a settings file would hold it, so that the run can be saved."""
+    if names_code(name) and callable(value):
+        return live.name_of(value, workdir)
+    value = builtin(value)
+    if isinstance(value, Mapping):
+        return {key: _as_typed(f"{name}.{key}", item, workdir) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_typed(name, item, workdir) for item in value]
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, Real | Decimal):
+        return float(value)
+    raise SettingError(
+        f"{name} is refused: a {type(value).__name__} cannot be saved with the run. Give numbers, "
+        "text or lists. Code goes in a _target_, and functools.partial binds objects to that."
+    )
 
 
 def load(folder: str | PathLike[str]) -> Result:
@@ -78,4 +109,4 @@ def allocate(
     """Solve one allocation problem, from a file or a dictionary, as `spfl allocate` does."""
     if isinstance(problem, Mapping):
         return problem_file.solve(problem_file.problem_from(problem), allocator)
-    return problem_file.solve(problem_file.read_problem(fspath(problem)), allocator)
+    return problem_file.solve(problem_file.read_problem(os.fspath(problem)), allocator)

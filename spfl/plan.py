@@ -29,10 +29,10 @@ def packet_bits(settings: Settings) -> tuple[int, int]:
         sample, classes = np.zeros((2, *_SHAPES[settings.data.name]), np.float32), 10
     else:
         test = datasets.load(settings, "test")
-        sample, classes = test.batch(np.zeros(2, int))[0], len(test.classes)
-    learner = Learner(settings, sample, classes)
-    arrays = ArrayRecord({name: Array(array) for name, array in learner.arrays().items()})
-    layout = Layout.of(arrays, learner.buffer_names)
+        sample, classes = test.batch(np.zeros(2, int))[0], test.outputs
+    weights = Learner(settings, sample, classes).weights
+    arrays = ArrayRecord({name: Array(array) for name, array in weights.arrays().items()})
+    layout = Layout.of(arrays, weights.buffer_names)
     sizes = layout.parameters.sizes
     segments = sizes if settings.quantizer.range == "tensor" else [sum(sizes)]
     codec = SignModulusCodec(sum(sizes), settings.quantizer.bits, segments)

@@ -20,6 +20,7 @@ from spfl.server_app.loop import Run, Watcher
 from spfl.server_app.progress import RoundWatcher, meter
 from spfl.server_app.signals import stop_requests
 from spfl.strategy.threads import cores
+from spfl.workload import datasets
 
 
 def launch(settings: Settings, progress: bool) -> tuple[Path, dict[str, Any]]:
@@ -28,8 +29,8 @@ def launch(settings: Settings, progress: bool) -> tuple[Path, dict[str, Any]]:
     settings = settings.model_copy(update={"devices": devices})
     folder.refuse_taken(settings)
     flower.refuse_unavailable(settings)
-    evaluator = Evaluator(settings)
-    training.preload(training.brief_of(settings, evaluator.test.classes))
+    evaluator = Evaluator(settings, datasets.checked(settings, need_train=True))
+    training.preload(training.brief_of(settings, evaluator.data.schema))
 
     with ExitStack() as stack:
         stop = stack.enter_context(stop_requests())

@@ -80,7 +80,8 @@ def test_error_free_with_many_bits_is_plain_gradient_descent(extra):
     used = np.concatenate(datasets.shards(settings, train, settings.devices))
     inputs, labels = torch.tensor(train.inputs[used]), torch.tensor(train.labels[used])
     model = models.mlp((64,), 10, [24])
-    model.load_state_dict({k: torch.tensor(v) for k, v in Evaluator(settings).initial.items()})
+    initial = Evaluator(settings, datasets.checked(settings, True)).initial
+    model.load_state_dict({k: torch.tensor(v) for k, v in initial.items()})
     optimizer = torch.optim.SGD(model.parameters(), 0.2, server.momentum)
     schedule = torch.optim.lr_scheduler.StepLR(optimizer, server.decay_every, server.decay)
     for _ in range(10 * settings.train.local_steps):

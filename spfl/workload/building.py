@@ -1,0 +1,73 @@
+"""Build the model that the settings name."""
+
+import copy
+import warnings
+
+import torch
+from torch import nn
+
+from spfl.channel.protocol import MAX_PARAMETERS
+from spfl.channel.streams import Key
+from spfl.conf.errors import SettingError
+from spfl.conf.schema import Settings
+from spfl.conf.targets import build, locate
+from spfl.workload.seeding import seeded
+
+
+def built(settings: Settings, input_shape: tuple[int, ...], outputs: int) -> nn.Module:
+    """A model that shares no parameter with any other."""
+    target, arguments = settings.model.target, settings.model.arguments
+    offered = dict.fromkeys(("outputs", "classes", "num_classes"), outputs)
+
+    def make() -> nn.Module:
+        model = build(
+            target, arguments, "model", settings.workdir, input_shape=input_shape, **offered
+        )
+        if not isinstance(model, nn.Module):
+            raise SettingError(f"model._target_={target} gives no torch.nn.Module.")
+        return model
+
+    with seeded(Key(0), "import"):  # Before the dry run, which would leave its tensors empty.
+        if isinstance(locate(target, "model._target_", settings.workdir), nn.Module):
+            raise SettingError(
+                f"model._target_={target} is a model already. Give its class, or a function "
+                "that returns it."
+            )
+    try:  # A dry run without storage finds the size before any memory is taken.
+        with torch.device("meta"), warnings.catch_warnings(), seeded(Key(0), "dry run"):
+            warnings.simplefilter("ignore")
+            outline = make()
+    except SettingError:  # Some models need real numbers to be built. Any true fault recurs below.
+        outline = nn.Module()
+    _refuse_unfit(outline, target)
+    model = make()
+    _refuse_unfit(model, target)
+    if any(p.is_meta for p in model.parameters()):
+        raise SettingError(f"model._target_={target} must build a new model on each call.")
+    # A function may hand out a model, or a part of one, that the user holds.
+    shared = set(map(id, outline.parameters())) & set(map(id, model.parameters()))
+    return copy.deepcopy(model) if shared else model
+
+
+def _refuse_unfit(model: nn.Module, target: str) -> None:
+    trained = {n: p for n, p in model.named_parameters() if p.requires_grad}
+    size = sum(p.numel() for p in trained.values() if not nn.parameter.is_lazy(p))
+    if size > MAX_PARAMETERS:
+        raise SettingError(f"The model has {size:,} parameters; the limit is {MAX_PARAMETERS:,}.")
+    for name, parameter in trained.items():
+        if parameter.is_complex():
+            raise SettingError(
+                f"model._target_={target}: {name} is complex. Keep it as real pairs, and use "
+                "torch.view_as_complex in forward."
+            )
+
+
+def device_named(name: str) -> torch.device:
+    """The device of `train.device`, once it has been seen to work."""
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        return torch.zeros(1, device=name).cpu().to(name).device
+    except Exception as error:
+        reason = str(error).splitlines()[0][:160]
+        raise SettingError(f"train.device={name} is not usable here: {reason}") from None

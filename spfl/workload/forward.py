@@ -1,0 +1,85 @@
+"""Call any model alike: inputs of the type that it takes in, and one table of scores out."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from spfl.conf.errors import SettingError
+from spfl.conf.schema import Settings
+
+NARROW = (torch.float16, torch.bfloat16)
+_USUAL_KEYS = ("logits", "scores", "out", "output")
+
+
+class Forward:
+    """A model's forward pass. Building it tries the model on `sample`, in eval mode."""
+
+    def __init__(self, model: nn.Module, settings: Settings, sample: Tensor, outputs: int) -> None:
+        self._model, self._target = model.eval(), settings.model.target
+        self._outputs, self._classifies = outputs, settings.task.classifies
+        self.cast: torch.dtype | None = None
+        """The type that inputs are given, if the model does not take them as they are."""
+        try:
+            self.tried(sample)  # Lazy layers take their shapes here.
+        except SettingError as error:
+            kinds = (p.dtype for p in model.parameters() if p.is_floating_point())
+            self.cast = next(kinds, sample.dtype)
+            if self.cast == sample.dtype or not error.__cause__ or not sample.is_floating_point():
+                raise
+            self.tried(sample)
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        """The scores, with a row for each example."""
+        output = self._model(inputs if self.cast is None else inputs.to(self.cast))
+        scores = output if isinstance(output, Tensor) else self._chosen(output, len(inputs))
+        if scores.ndim < 2 and scores.numel() % len(inputs) == 0:  # The model squeezed them.
+            scores = scores.reshape(len(inputs), -1)
+        if not self._fits(scores, len(inputs)):
+            raise self._refusal(len(inputs), str(tuple(scores.shape)))
+        return scores
+
+    def tried(self, sample: Tensor) -> Tensor:
+        """The scores, or an error in one line."""
+        try:
+            with torch.no_grad():
+                return self(sample.clone())
+        except SettingError:
+            raise
+        except Exception as error:
+            raise SettingError(
+                f"model._target_={self._target} fails on inputs shaped "
+                f"{tuple(sample.shape[1:])}: {' '.join(str(error).split())}"
+            ) from error
+
+    def _chosen(self, output: Any, count: int) -> Tensor:
+        """The scores among several outputs. Features must never pass for them."""
+        for key in _USUAL_KEYS:
+            named = output.get(key) if isinstance(output, Mapping) else getattr(output, key, None)
+            if isinstance(named, Tensor):
+                return named
+        ordered = isinstance(output, tuple | list)
+        items = output if ordered else output.values() if isinstance(output, Mapping) else ()
+        tensors = [item for item in items if isinstance(item, Tensor)]
+        tables = (t[:, None] if t.ndim == 1 else t for t in tensors if t.is_floating_point())
+        fitting = [table for table in tables if self._fits(table, count)]
+        exact = [table for table in fitting if table.shape[1] == self._outputs]
+        if len(exact or fitting) == 1 or (exact and ordered):
+            return (exact or fitting)[0]
+        shapes = ", ".join(str(tuple(tensor.shape)) for tensor in tensors)
+        held = f" of {shapes}. Return the scores alone, or under the name logits" if shapes else ""
+        raise self._refusal(count, type(output).__name__ + held)
+
+    def _fits(self, scores: Tensor, count: int) -> bool:
+        if scores.ndim != 2 or scores.shape[0] != count:
+            return False
+        width = scores.shape[1]
+        return width >= self._outputs if self._classifies else width == self._outputs
+
+    def _refusal(self, count: int, found: str) -> SettingError:
+        wanted = "a score for each of {} classes" if self._classifies else "{} values an example"
+        return SettingError(
+            f"model._target_={self._target} must return {wanted.format(self._outputs)}, "
+            f"but for {count} examples it returns {found}."
+        )

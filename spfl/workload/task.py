@@ -1,0 +1,174 @@
+"""The loss and the metrics. Each is a function of a model's scores and the labels."""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from spfl.conf.errors import SettingError
+from spfl.conf.schema import Settings
+from spfl.conf.targets import locate
+from spfl.conf.training import LOSSES, is_path
+
+Measure = Callable[[Tensor, Tensor], Any]
+
+
+def _accuracy(scores: Tensor, labels: Tensor) -> float:
+    return int((scores.argmax(dim=1) == labels).sum()) / len(labels)
+
+
+def _top5_accuracy(scores: Tensor, labels: Tensor) -> float:
+    best = scores.topk(min(5, scores.shape[1]), dim=1).indices
+    return int((best == labels[:, None]).sum()) / len(labels)
+
+
+def _counts(scores: Tensor, labels: Tensor) -> list[Tensor]:
+    """For each class: its right answers, its examples, and the times that it was the answer."""
+    answers = scores.argmax(dim=1)
+    groups = (labels[answers == labels], labels, answers)
+    return [torch.bincount(group, minlength=scores.shape[1]).double() for group in groups]
+
+
+def _balanced_accuracy(scores: Tensor, labels: Tensor) -> Tensor:
+    right, examples, _ = _counts(scores, labels)
+    return (right / examples).nanmean()
+
+
+def _macro_f1(scores: Tensor, labels: Tensor) -> Tensor:
+    right, examples, answers = _counts(scores, labels)
+    return (2 * right / (examples + answers)).nanmean()
+
+
+def _r2(scores: Tensor, labels: Tensor) -> Tensor:
+    """The mean over the outputs that vary."""
+    error, spread = (scores - labels).square().mean(dim=0), labels.var(dim=0, correction=0)
+    return (1 - error / spread)[spread > 0].mean()
+
+
+_BUILT_IN: dict[str, Measure] = {
+    "cross_entropy": functional.cross_entropy,
+    "mse": functional.mse_loss,
+    "mae": functional.l1_loss,
+    "huber": functional.huber_loss,
+    "accuracy": _accuracy,
+    "top5_accuracy": _top5_accuracy,
+    "balanced_accuracy": _balanced_accuracy,
+    "macro_f1": _macro_f1,
+    "rmse": lambda scores, labels: functional.mse_loss(scores, labels).sqrt(),
+    "r2": _r2,
+}
+
+
+class Loss:
+    """`task.loss`, which gives the mean over a batch."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.name = settings.task.loss or LOSSES[settings.task.name][0]
+        self.own = is_path(self.name)
+        """A user's loss may draw, or compare a batch's examples with one another."""
+        self._function = _found(self.name, "task.loss", settings)
+
+    def __call__(self, scores: Tensor, labels: Tensor) -> Tensor:
+        """The loss of a batch, as one number."""
+        if labels.is_floating_point():
+            labels = labels.to(scores.dtype)
+        value: Tensor = _called(self._function, f"task.loss={self.name}", scores, labels)
+        if not isinstance(value, Tensor) or (value.ndim and len(value) not in (1, len(labels))):
+            raise SettingError(
+                f"task.loss={self.name} must return a tensor that holds the batch's mean loss, "
+                f"not {getattr(value, 'shape', type(value).__name__)}."
+            )
+        return value.mean() if value.ndim else value
+
+    def of_test(self, parts: list[Tensor], labels: Tensor) -> float:
+        """The loss of a test set, from its scores in parts."""
+        if self.name != "cross_entropy":
+            return self(torch.cat(parts), labels).item()
+        pairs = zip(parts, labels.split([len(part) for part in parts]), strict=True)
+        sums = (functional.cross_entropy(*pair, reduction="sum").item() for pair in pairs)
+        return math.fsum(sums) / len(labels)
+
+
+class Metrics:
+    """`task.metrics` and the task's usual ones. Each sees the whole test set at once."""
+
+    def __init__(self, settings: Settings) -> None:
+        task = settings.task
+        chosen = ["accuracy", *task.metrics] if task.classifies else task.metrics or ["rmse", "r2"]
+        self._functions: dict[str, tuple[str, Measure]] = {}
+        for path in dict.fromkeys(chosen):
+            name = path.replace(":", ".").rpartition(".")[2]
+            if name in self._functions or (is_path(path) and name in ("loss", "accuracy")):
+                raise SettingError(f"task.metrics={path} is refused: the name {name} is taken.")
+            self._functions[name] = path, _found(path, "task.metrics", settings)
+        self.names = list(self._functions)
+        self.own = any(map(is_path, chosen))
+
+    def __call__(self, scores: Tensor, labels: Tensor) -> dict[str, float]:
+        """Each metric by its name."""
+        values, sound = {}, not self.own or not scores.isnan().any()
+        for name, (path, function) in self._functions.items():
+            if not is_path(path):
+                wide = labels.double() if labels.is_floating_point() else labels
+                values[name] = float(function(scores.double(), wide))
+            elif sound:  # On copies, which the user's function is free to change.
+                value = _called(function, f"task.metrics={path}", scores.clone(), labels.clone())
+                values[name] = _one_number(value, path)
+            else:
+                values[name] = math.nan
+        return values
+
+
+def _one_number(value: Any, path: str) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError, RuntimeError):
+        shape = getattr(value, "shape", type(value).__name__)
+        raise SettingError(f"task.metrics={path} must return one number, not {shape}.") from None
+
+
+def _called(function: Measure, setting: str, scores: Tensor, labels: Tensor) -> Any:
+    try:
+        return function(scores, labels)
+    except Exception as error:
+        cause = " ".join(f"{type(error).__name__}: {error}".split())
+        raise SettingError(
+            f"{setting} fails on scores shaped {tuple(scores.shape)} and labels shaped "
+            f"{tuple(labels.shape)}: {cause}"
+        ) from error
+
+
+def _found(name: str, setting: str, settings: Settings) -> Measure:
+    if not is_path(name):
+        return _BUILT_IN[name]
+    found = locate(name, setting, settings.workdir)
+    try:
+        function: Any = found() if inspect.isclass(found) else found
+    except Exception as error:
+        raise SettingError(f"{setting}={name} cannot be built without arguments: {error}") from None
+    if not callable(function):
+        raise SettingError(f"{setting}={name} is neither a class nor a function.")
+    if str(getattr(getattr(function, "func", function), "__module__", "")).startswith("sklearn."):
+        return _as_sklearn_wants(function, settings.task.classifies)
+    if inspect.isfunction(function) and [*inspect.signature(function).parameters][:1] == ["y_true"]:
+        return lambda scores, labels: function(labels, scores)
+    return function
+
+
+def _as_sklearn_wants(function: Callable[..., Any], classifies: bool) -> Measure:
+    """scikit-learn takes the truth first, and then answers or probabilities in place of scores."""
+    wants_answers = not {"y_score", "y_proba"} & set(inspect.signature(function).parameters)
+
+    def measure(scores: Tensor, labels: Tensor) -> Any:
+        if classifies and wants_answers:
+            scores = scores.argmax(dim=1)
+        elif classifies:
+            scores = scores.double().softmax(dim=1)
+            scores = scores[:, 1] if scores.shape[1] == 2 else scores
+        return function(labels.numpy(), scores.numpy())
+
+    return measure
