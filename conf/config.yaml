@@ -8,5 +8,6 @@ defaults:
   - data: digits
   - partition: dirichlet
   - model: auto
+  - task: null  # Left open, so that a regression loss can imply it.
   - experiment: null
   - size: null
