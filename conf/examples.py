@@ -2,7 +2,7 @@
 
 from typing import Any, Literal
 
-from pydantic import ConfigDict
+from pydantic import ConfigDict, field_validator
 
 from spfl.conf.fields import Group, setting
 
@@ -23,21 +23,45 @@ class Data(Group):
 
     model_config = ConfigDict(populate_by_name=True)
 
-    name: Literal["digits", "cifar10", "fashion_mnist", "folder", "npz", "custom", "flwr"] = (
-        setting("digits", "The kind of data set")
-    )
-    root: str = setting("data", "Its folder, or its file for `npz`")
+    name: Literal[
+        "digits", "cifar10", "fashion_mnist", "folder", "npz", "csv", "custom", "flwr"
+    ] = setting("digits", "The kind of data set")
+    root: str = setting("data", "Its folder, or its file for `npz` and `csv`")
     download: bool = setting(False, "Let torchvision fetch `cifar10` or `fashion_mnist`")
     image_size: int | None = setting(
         None, "Side that `folder` images are scaled to; null for 32", "pixel", ge=1, le=2048
+    )
+    pixel_range: list[float] | None = setting(
+        None, "The values of black and white, as [0,4095]; null infers them"
     )
     target: str | None = setting(None, "`custom`: what builds the Dataset", alias="_target_")
     args: dict[str, Any] = setting({}, "`custom`, `flwr`: further arguments")
     dataset: str | None = setting(None, "`flwr`: the data set's name or folder")
     partitioner: dict[str, Any] | None = setting(None, "`flwr`: a partitioner, with `_target_`")
-    input_column: str | None = setting(None, "`flwr`: the inputs; null for the only other column")
-    label_column: str = setting("label", "`flwr`: the labels")
+    input_column: str | list[str] | None = setting(
+        None, "`csv`, `flwr`: the inputs, for `csv` a list; null for the other columns"
+    )
+    label_column: str | list[str] = setting(
+        "label", "`csv`, `flwr`: the labels; for `csv` also a list of targets"
+    )
     holdout: float | None = setting(
         None, "Score on this share of the training set, not on the test set", ge=0, le=0.5
     )
     test_examples: int | None = setting(None, "Evaluate on at most this many", "example", ge=1)
+
+    @field_validator("pixel_range")
+    @classmethod
+    def _rises(cls, value: list[float] | None) -> list[float] | None:
+        if value is not None and (len(value) != 2 or value[0] >= value[1]):
+            raise ValueError("it should be [BLACK,WHITE], with black below white")
+        return value
+
+    @field_validator("input_column", "label_column", mode="before")
+    @classmethod
+    def _as_text(cls, value: Any) -> Any:
+        """A header may be a number, as pandas writes it for an array."""
+        if value == []:
+            raise ValueError("it should name a column")
+        if isinstance(value, list | tuple):
+            return [str(name) for name in value]
+        return value if value is None else str(value)

@@ -1,7 +1,8 @@
-"""Load the data that the settings name."""
+"""Load the data that the settings name: on the server, and then alike on every device."""
 
 import hashlib
-from dataclasses import dataclass, replace
+import logging
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,25 @@ from spfl.channel.streams import Key
 from spfl.channel.vectors import Values
 from spfl.conf.errors import SettingError
 from spfl.conf.schema import Settings
-from spfl.workload import flower_datasets, image_folder, own_data, partition, standard
-from spfl.workload.examples import Examples
-from spfl.workload.seeding import seeded
+from spfl.workload import (
+    archive,
+    checks,
+    csv_table,
+    flower_datasets,
+    image_folder,
+    inputs,
+    labels,
+    own_data,
+    partition,
+    splits,
+    standard,
+)
+from spfl.workload.examples import Examples, Part, Parts, Reading, listed
 
-DEFAULT_SIDE = 32
+_DIGESTS = {"train": "training data", "test": "test data"}
+_log = logging.getLogger("spfl")
+_latest: dict[str, tuple[dict[str, Any], Examples]] = {}
+"""The schema and training set that `checked` read last, for the devices in this process."""
 
 
 @dataclass(frozen=True)
@@ -24,27 +39,21 @@ class Loaded:
 
     test: Examples
     note: str
+    """One line on what was loaded."""
     warnings: list[str]
     digests: dict[str, str]
+    """Hashes of the content of the training data and the test data, before any is set aside."""
     schema: dict[str, Any]
+    """What the devices must agree on, as JSON values."""
 
 
 def checked(settings: Settings, need_train: bool) -> Loaded:
-    """Read both splits. Without `need_train`, the training split may be missing."""
-    test = test_set(settings)
-    parts = {"test data": test}
-    try:
-        parts["training data"] = load(settings, "train")
-    except SettingError:
-        if need_train:
-            raise
-    test = replace(test, classes=max((part.classes for part in parts.values()), key=len))
-    digests = {
-        name: hashlib.sha256(part.inputs.tobytes() + part.labels.tobytes()).hexdigest()
-        for name, part in parts.items()
-    }
-    note = f"Data: {len(test):,} test examples of shape {test.inputs.shape[1:]}."
-    return Loaded(test, note, [], digests, {"classes": test.classes})
+    """Read and check both splits. Without `need_train`, the training split may be missing."""
+    _latest.clear()
+    loaded, train = _both(settings, need_train)
+    if need_train and train is not None:
+        _latest[_identity(settings)] = loaded.schema, train
+    return loaded
 
 
 def for_device(settings: Settings, schema: dict[str, Any], own_root: str | None) -> Examples:
@@ -53,61 +62,136 @@ def for_device(settings: Settings, schema: dict[str, Any], own_root: str | None)
         root = str(Path(own_root).expanduser().absolute())
         data = settings.data.model_copy(update={"root": root})
         settings = settings.model_copy(update={"data": data})
-    classes = schema["classes"]
-    train = load(settings, "train", classes)
-    if classes and train.labels.max() >= len(classes):
-        raise SettingError(f"A training label is beyond the server's {len(classes)} classes.")
-    return replace(train, classes=classes)
+    if (latest := _latest.get(_identity(settings))) and latest[0] == schema:
+        return latest[1]
+    reading = Reading(("train",), schema=dict(schema))
+    parts = _read(settings, reading)
+    train = _examples(parts, settings, reading)["train"]
+    same = schema["digest"] is not None and schema["digest"] == _digest(parts["train"])
+    if same or own_root is None:  # What the server scores on must not be trained on.
+        train, _ = splits.divide(train, settings, schema["unsplit"])
+    if "moments" in schema:
+        train = inputs.standardised({"train": train}, reading)["train"]
+    if not same:
+        checks.against_server(train, reading)
+        for warning in reading.warnings:
+            _log.warning("Warning: %s", warning)
+    return train
 
 
-def load(settings: Settings, split: str, classes: list[str] | None = None) -> Examples:
-    """The `train` or `test` split. A device passes the server's `classes`."""
-    if not settings.data.holdout:
-        return _read(settings, split, classes)
-    train = _read(settings, "train", classes)
-    order = Key(0).stream("holdout").permutation(len(train))
-    count = max(1, round(settings.data.holdout * len(train)))
-    return train.take(np.sort(order[:count] if split == "test" else order[count:]))
-
-
-def _read(settings: Settings, split: str, classes: list[str] | None) -> Examples:
-    real = not settings.task.classifies
-    data, root = settings.data, Path(settings.data.root)
-    try:
-        match data.name:
-            case "digits":
-                return standard.digits(split)
-            case "cifar10":
-                return standard.cifar10(root, split, data.download)
-            case "fashion_mnist":
-                return standard.fashion_mnist(root, split, data.download)
-            case "folder":
-                return image_folder.load(root, split, data.image_size or DEFAULT_SIDE, classes)
-            case "npz":
-                return own_data.npz(root, split, real)
-            case "flwr":
-                return flower_datasets.load(data, split, settings.workdir, real)
-            case "custom":
-                with seeded(Key(settings.seed), "data"):  # Every process must read the same data.
-                    return own_data.custom(data, split, settings.workdir, real)
-    except OSError as error:
-        raise SettingError(f"The data at {root} cannot be read: {error}.") from None
+def load(settings: Settings, split: str) -> Examples:
+    """The examples that a run trains on, for `train`, or all that it may score on, for `test`."""
+    data = settings.data.model_copy(update={"test_examples": None})
+    loaded, train = _both(settings.model_copy(update={"data": data}), split == "train")
+    return train if split == "train" and train is not None else loaded.test
 
 
 def test_set(settings: Settings) -> Examples:
-    """The test split, or the same random part of it for every seed."""
-    examples, most = load(settings, "test"), settings.data.test_examples
-    if most is None or most >= len(examples):
-        return examples
-    chosen = np.sort(Key(0).stream("test").permutation(len(examples))[:most])
-    return Examples(examples.inputs[chosen], examples.labels[chosen], examples.classes)
+    """The examples that a run scores on."""
+    return _both(settings, need_train=False)[0].test
 
 
 def shards(settings: Settings, train: Examples, devices: int) -> list[Values]:
     """The indices of each device's examples."""
     if settings.data.name == "flwr" and settings.data.partitioner:
-        return flower_datasets.shards(
-            settings.data, train.rows, devices, settings.seed, settings.workdir
-        )
+        return flower_datasets.shards(settings, train.rows, devices)
     rng = Key(settings.seed).stream("partition")
     return partition.deal(train.labels, devices, settings.partition, rng)
+
+
+def _both(settings: Settings, need_train: bool) -> tuple[Loaded, Examples | None]:
+    share = settings.data.holdout
+    reading = Reading(need_train=need_train or bool(share))
+    parts = _read(settings, reading)
+    sets = _examples(parts, settings, reading)
+    digests = {_DIGESTS[split]: _digest(part) for split, part in parts.items()}
+    if unsplit := "test" not in sets:
+        digests["test data"] = digests["training data"]
+        reading.remarks.append(
+            "there is no test split, so the seed holds a fifth of each class out"
+        )
+    if "train" in sets:
+        sets["train"], scored = splits.divide(sets["train"], settings, unsplit)
+        sets["test"] = sets["test"] if scored is None else scored
+    if share:
+        reading.remarks.append(f"data.holdout={share:g} is scored, and the test set is not")
+    if _is_table(settings):
+        sets = inputs.standardised(sets, reading)
+    train, test = sets.get("train"), sets["test"]
+    if train is not None:
+        checks.pair(train, test, reading)
+    schema = reading.schema | {
+        "unsplit": unsplit,
+        "digest": digests.get("training data"),
+        "spread": checks.spread(test),
+        "present": sorted(set().union(*map(checks.present, sets.values()))),
+    }
+    if (most := settings.data.test_examples) is not None and most < len(test):
+        reading.remarks.append(f"data.test_examples picks {most:,} of {len(test):,}")
+        test = test.take(np.sort(Key(0).stream("test").permutation(len(test))[:most]))
+    note = _note(train, test, "held-out" if share else "test", reading.remarks)
+    return Loaded(test, note, list(dict.fromkeys(reading.warnings)), digests, schema), train
+
+
+def _read(settings: Settings, reading: Reading) -> Parts:
+    data, root = settings.data, Path(settings.data.root)
+    try:
+        match data.name:
+            case "folder":
+                parts = image_folder.read(root, data.image_size, data.pixel_range, reading)
+            case "npz":
+                parts = archive.read(root, reading)
+            case "csv":
+                parts = csv_table.read(data, settings.task.classifies, reading)
+            case "flwr":
+                parts = flower_datasets.read(settings, reading)
+            case "custom":
+                parts = own_data.read(settings, reading)
+            case _:
+                parts = standard.read(data, reading)
+    except OSError as error:
+        raise SettingError(f"The data at {root} cannot be read: {error}.") from None
+    if "train" not in parts and reading.need_train:
+        place = data.dataset if data.name == "flwr" else root
+        why = "data.holdout is taken from" if data.holdout else "the devices need"
+        raise SettingError(f"{place} has no training split, which {why}.")
+    return parts
+
+
+def _examples(parts: Parts, settings: Settings, reading: Reading) -> dict[str, Examples]:
+    as_labels = labels.as_classes if settings.task.classifies else labels.as_targets
+    answers = as_labels(parts, reading)
+    arrays = {split: part.inputs for split, part in parts.items()}
+    if settings.data.name == "folder":  # Its reader has scaled them.
+        reading.agree("shape", lambda: list(next(iter(arrays.values())).shape[1:]))
+    elif not _is_table(settings):
+        arrays = inputs.settled(parts, settings, reading)
+    classes = reading.schema["classes"]
+    return {split: Examples(arrays[split], answers[split], classes) for split in parts}
+
+
+def _is_table(settings: Settings) -> bool:
+    return settings.data.name == "csv" and settings.data.pixel_range is None
+
+
+def _identity(settings: Settings) -> str:
+    return repr((settings.data, settings.task, settings.model, settings.seed, settings.workdir))
+
+
+def _digest(part: Part) -> str:
+    digest = hashlib.sha256()
+    for array in (part.inputs, part.labels):
+        digest.update(f"{array.dtype.str} {array.shape}".encode())
+        digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+    return digest.hexdigest()
+
+
+def _note(train: Examples | None, test: Examples, scored: str, remarks: list[str]) -> str:
+    counts = f"{len(test):,} {scored} examples"
+    if train is not None:
+        counts = f"{len(train):,} training and {counts}"
+    answers = f"{test.outputs} real-valued target{'s' * (test.outputs > 1)}"
+    if test.classes:
+        answers = f"{test.outputs:,} class{'es' * (test.outputs > 1)} ({listed(test.classes, 10)})"
+    shape = "x".join(map(str, test.inputs.shape[1:]))
+    return "; ".join([f"Data: {counts} of shape {shape}, {answers}", *dict.fromkeys(remarks)]) + "."

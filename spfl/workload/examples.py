@@ -1,19 +1,14 @@
-"""Labelled examples in memory, and the cache that saves decoding them twice."""
+"""Labelled examples in memory, and what is learnt while reading them."""
 
-import hashlib
-import json
-import os
-import tempfile
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from spfl.channel.vectors import Values
 
-_CACHE_VERSION = 1
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -53,18 +48,42 @@ class Examples:
         return inputs, np.array(self.labels[indices])
 
 
-def cached(identity: object, decode: Callable[[], tuple[Values, Values]]) -> tuple[Values, Values]:
-    """Inputs and labels, mapped from the cache if `identity` was decoded before."""
-    digest = hashlib.sha256(json.dumps([_CACHE_VERSION, identity]).encode()).hexdigest()[:32]
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "spfl"
-    paths = [folder / f"{digest}.{part}.npy" for part in ("inputs", "labels")]
-    with suppress(OSError, ValueError, EOFError):
-        return np.asarray(np.load(paths[0], mmap_mode="r")), np.load(paths[1])
-    arrays = decode()
-    with suppress(OSError):  # A cache that cannot be written costs time and nothing else.
-        folder.mkdir(parents=True, exist_ok=True)
-        for path, array in zip(paths, arrays, strict=True):
-            with tempfile.TemporaryDirectory(dir=folder) as scratch:
-                np.save(Path(scratch) / path.name, array)
-                (Path(scratch) / path.name).replace(path)
-    return arrays
+class Part(NamedTuple):
+    """One split as its file or Dataset holds it, and the name that errors give it."""
+
+    inputs: Values
+    labels: Values
+    origin: str
+
+
+Parts = dict[str, Part]
+"""Those of `train` and `test` that were wanted and found. Data without a split is `train`."""
+
+
+@dataclass
+class Reading:
+    """One reading of a data set: what is wanted, what was decided, and what to tell the user."""
+
+    splits: tuple[str, ...] = ("train", "test")
+    need_train: bool = True
+    schema: dict[str, Any] = field(default_factory=dict)
+    """The server's decisions, such as classes and scale, which every device follows."""
+    remarks: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def on_device(self) -> bool:
+        """Whether the schema is the server's, and only the training split is read."""
+        return self.splits == ("train",)
+
+    def agree(self, name: str, infer: Callable[[], T]) -> T:
+        """What is already decided about `name`, or else what `infer` decides."""
+        if name not in self.schema:
+            self.schema[name] = infer()
+        return self.schema[name]
+
+
+def listed(names: Iterable[object], most: int = 6) -> str:
+    """The first few of `names`, on one line."""
+    words = [" ".join(str(name).split())[:200] for name in names]
+    return ", ".join(words[:most]) + (f" and {len(words) - most:,} more" * (len(words) > most))

@@ -1,6 +1,7 @@
 """Data sets and partitioners from flwr-datasets, the extra `datasets`."""
 
 import json
+import os
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -9,36 +10,50 @@ import numpy as np
 
 from spfl.channel.vectors import Values
 from spfl.conf.errors import SettingError
-from spfl.conf.examples import Data
+from spfl.conf.schema import Settings
 from spfl.conf.targets import build
-from spfl.workload.examples import Examples
-from spfl.workload.own_data import from_pairs
+from spfl.workload import own_data, splits
+from spfl.workload.examples import Parts, Reading
 
 _ROW = "spfl_row"
 
 
-def load(data: Data, split: str, workdir: str, real: bool) -> Examples:
-    """One split, in the data set's own order."""
-    table = _table(data, split, workdir)
-    others = [name for name in table.column_names if name != data.label_column]
-    column = data.input_column or (others[0] if len(others) == 1 else None)
-    if column not in others or data.label_column not in table.column_names:
-        raise SettingError(
-            f"Set data.input_column and data.label_column from: {', '.join(table.column_names)}."
-        )
-    classes = getattr(table.features[data.label_column], "num_classes", 0)
-    pairs = ((row[column], row[data.label_column]) for row in table)
-    return from_pairs(pairs, f"{data.dataset} ({split})", classes, real)
+def read(settings: Settings, reading: Reading) -> Parts:
+    """The splits, in the data set's own order."""
+    data, tables = settings.data, _tables(settings)
+    label = data.label_column
+    parts, names = {}, {}
+    for split in reading.splits:
+        if (name := _choose(split, tables, label)) is None:
+            continue
+        if name != split:
+            reading.remarks.append(f"the split {name} is the {split} set")
+        table = tables[name]
+        others = [column for column in table.column_names if column != label]
+        column = data.input_column or (others[0] if len(others) == 1 else None)
+        if column not in others or label not in table.column_names:
+            raise SettingError(
+                "Set data.input_column and data.label_column, each to one of: "
+                f"{', '.join(table.column_names)}."
+            )
+        pairs = ((row[column], row[label]) for row in table)
+        parts[split] = own_data.from_pairs(pairs, f"{data.dataset} ({name})")
+        names[split] = list(getattr(table.features[label], "names", ()))
+    if not parts:
+        raise SettingError(f"{data.dataset} has no split that is named train.")
+    return own_data.named(parts, names, reading) if settings.task.classifies else parts
 
 
-def shards(data: Data, rows: Values | None, devices: int, seed: int, workdir: str) -> list[Values]:
-    """Each device's rows, as `data.partitioner` deals them."""
+def shards(settings: Settings, rows: Values | None, devices: int) -> list[Values]:
+    """Each device's share of the training split's `rows`, as `data.partitioner` deals them."""
+    data, tables = settings.data, _tables(settings)
     arguments = dict(data.partitioner or {})
     target = str(arguments.pop("_target_", ""))
-    offered = {"num_partitions": devices, "partition_by": data.label_column, "seed": seed}
-    partitioner = build(target, arguments, "data.partitioner", workdir, **offered)
-    table = _table(data, "train", workdir)
-    table = table if rows is None else table.select(rows)
+    offered = {"num_partitions": devices, "partition_by": data.label_column, "seed": settings.seed}
+    partitioner = build(target, arguments, "data.partitioner", settings.workdir, **offered)
+    table = tables[_choose("train", tables, data.label_column)]
+    if rows is not None:
+        table = table.select(rows).flatten_indices(keep_in_memory=True)
     partitioner.dataset = table.add_column(_ROW, list(range(len(table))))
     try:
         if partitioner.num_partitions != devices:
@@ -53,21 +68,48 @@ def shards(data: Data, rows: Values | None, devices: int, seed: int, workdir: st
     return dealt
 
 
-def _table(data: Data, split: str, workdir: str) -> Any:
+def _choose(split: str, tables: Any, label: str | list[str]) -> str | None:
+    """The best name for a split. Benchmarks hide their test labels behind −1."""
+    names = splits.named(split, tables)
+    hidden = [
+        name
+        for name in names
+        if label in tables[name].column_names and all(v in (-1, None) for v in tables[name][label])
+    ]
+    return next((name for name in names if name not in hidden), names[0] if names else None)
+
+
+def _tables(settings: Settings) -> Any:
+    data = settings.data
     if data.dataset is None:
         raise SettingError("data=flwr needs data.dataset: a name on Hugging Face, or a folder.")
-    folder = Path(workdir) / data.dataset
-    name = str(folder) if folder.is_dir() else data.dataset
+    # Both libraries read their switch when they are imported.
+    os.environ.setdefault("FLWR_TELEMETRY_ENABLED", "0")
+    os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
+    folder = Path(settings.workdir) / data.dataset
+    name, stamps = data.dataset, []
+    if folder.is_dir():  # Its files may change between two runs of one process.
+        files = sorted(path for path in folder.rglob("*") if path.is_file())
+        name, stamps = str(folder), [(str(path), path.stat().st_mtime_ns) for path in files]
     try:
-        return _federated(name, json.dumps(data.args)).load_split(split)
+        return _prepared(name, json.dumps(data.args), hash(tuple(stamps)))
     except ImportError:
         raise SettingError("data=flwr needs the extra: pip install '.[datasets]'.") from None
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, RuntimeError) as error:
         raise SettingError(f"data.dataset={data.dataset} cannot be loaded: {error}") from None
 
 
 @lru_cache(maxsize=2)
-def _federated(name: str, arguments: str) -> Any:
+def _prepared(name: str, arguments: str, version: int) -> Any:
+    """The data set's tables, by the names of their splits."""
     from flwr_datasets import FederatedDataset
 
-    return FederatedDataset(dataset=name, partitioners={}, shuffle=False, **json.loads(arguments))
+    given = {"partitioners": {}, "shuffle": False, **json.loads(arguments)}
+    federated, tables = FederatedDataset(dataset=name, **given), {}
+    for split in (*splits.NAMES["train"], *splits.NAMES["test"]):
+        try:
+            tables[split] = federated.load_split(split)
+        except ValueError as error:
+            if "not present" not in str(error):  # It has no public list of its splits.
+                raise
+    return tables

@@ -1,107 +1,196 @@
-"""Users' arrays and Datasets."""
+"""A user's Dataset, built by `data._target_` as torchvision's are."""
 
 import inspect
-import zipfile
 from collections.abc import Iterable
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
+from spfl.channel.streams import Key
 from spfl.channel.vectors import Values
 from spfl.conf.errors import SettingError
-from spfl.conf.examples import Data
+from spfl.conf.schema import Settings
 from spfl.conf.targets import build, locate
-from spfl.workload.examples import Examples
+from spfl.workload import checks, labels, storage
+from spfl.workload.examples import Part, Parts, Reading
+from spfl.workload.seeding import seeded
 
-_MAX_CLASSES = 1_000_000
-
-
-def npz(path: Path, split: str, real: bool) -> Examples:
-    """x_train, y_train, x_test and y_test from one file."""
-    wanted = "Save x_train, y_train, x_test and y_test with numpy.savez, and set data.root to it."
-    try:
-        with np.load(path, allow_pickle=False) as file:
-            names = {name.lower(): name for name in file.files}
-            labels = {name: file[names[name]] for name in ("y_train", "y_test") if name in names}
-            inputs, own = file[names[f"x_{split}"]], labels[f"y_{split}"]
-    except KeyError as error:
-        raise SettingError(f"{path} has no array {error}. {wanted}") from None
-    except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
-        reason = "it is not an archive of plain arrays" if "pickle" in str(error) else error
-        raise SettingError(f"Cannot read {path}: {reason}. {wanted}") from None
-    if real:
-        return from_arrays(inputs, own, f"{path} ({split})", 0, real)
-    count = max(_labels(part, str(path)).max(initial=0) for part in labels.values()) + 1
-    return from_arrays(inputs, own, f"{path} ({split})", count, real)
+_SPLIT_WORDS = {"train": ("train", "trainval"), "test": ("test", "val", "valid", "validation")}
+_NOT_RGB = ("P", "PA", "CMYK", "YCbCr", "HSV")
 
 
-def custom(data: Data, split: str, workdir: str, real: bool) -> Examples:
-    """A Dataset of (input, label), built by `data._target_` as torchvision's are."""
-    if data.target is None:
-        raise SettingError(
-            "data=custom needs data._target_, as in data._target_=my_data.MyDataset."
-        )
-    offered = {"root": data.root, "train": split == "train", "split": split}
-    dataset = build(data.target, data.args, "data", workdir, **offered)
-    if isinstance(dataset, tuple) and len(dataset) == 2:
-        dataset = dataset[split == "test"]
-    elif not _takes_split(data.target, workdir):
-        raise SettingError(
-            f"data._target_={data.target} must take `train` or `split`, or return (train, test)."
-        )
-    indexed = hasattr(dataset, "__len__") and not hasattr(dataset, "__iter__")
-    pairs = (dataset[index] for index in range(len(dataset))) if indexed else dataset
-    return from_pairs(pairs, f"{data.target} ({split})", len(getattr(dataset, "classes", ())), real)
+def read(settings: Settings, reading: Reading) -> Parts:
+    """Each split's (input, label) pairs, read once."""
+    loader = _Loader(settings, reading)
+    parts, names = {}, {}
+    for split in reading.splits:
+        try:
+            parts[split], names[split] = loader.split(split, "data")
+        except SettingError as error:
+            if split == "test" or reading.need_train:
+                raise
+            reading.remarks.append(f"no training split was read ({str(error).rstrip('.')})")
+    if len(parts) == 2 and checks.is_copy(parts["train"].inputs, parts["test"].inputs):
+        # Both splits start from one seed, so that a random split is cut alike for both.
+        # A Dataset that draws its examples at random then draws the same ones twice.
+        again, _ = loader.split("test", "test data")
+        if not checks.is_copy(parts["train"].inputs, again.inputs):
+            parts["test"] = again
+            reading.warnings.append(
+                f"{loader.target} repeats the training set as its test set when both start from "
+                "one seed, so the test set was drawn from another. That is right for made-up "
+                "examples. If it only augments the same ones, the score is not a test score."
+            )
+        elif loader.switch == "split" or (loader.switch and loader.hidden):
+            raise SettingError(
+                f"{loader.target} gives the training set again when `{loader.switch}` asks for "
+                "the test set. Name a function that returns (train, test)."
+            )
+    return named(parts, names, reading) if settings.task.classifies else parts
 
 
-def _takes_split(target: str, workdir: str) -> bool:
-    parameters = inspect.signature(locate(target, "data._target_", workdir)).parameters
-    return "train" in parameters or "split" in parameters
+class _Loader:
+    """Calls the target in the way that its signature asks for."""
+
+    def __init__(self, settings: Settings, reading: Reading) -> None:
+        if settings.data.target is None:
+            raise SettingError(
+                "data=custom needs data._target_, as in data._target_=my_data.MyDataset."
+            )
+        self._settings, self._reading, self.target = settings, reading, settings.data.target
+        factory = locate(self.target, "data._target_", settings.workdir)
+        self._is_class = inspect.isclass(factory)
+        self._own, self._inherited = _parameters(factory)
+        given = set(settings.data.args)
+        free = [name for name in ("train", "split") if name not in given]
+        choices = [name for known in (self._own, self._inherited) for name in free if name in known]
+        if "**" in self._inherited and "train" in free:
+            choices.append("train")
+        self.switch = choices[0] if choices else None
+        self.hidden = self.switch not in self._own
+
+    def split(self, split: str, purpose: str) -> tuple[Part, list[Any]]:
+        """One split, and the `classes` of its Dataset."""
+        data = self._settings.data
+        turn = storage.alone_in(Path(data.root)) if data.args.get("download") else nullcontext()
+        with seeded(Key(self._settings.seed), purpose):  # Every process must read the same data.
+            with turn:
+                dataset = self._dataset(split)
+            indexed = hasattr(dataset, "__len__") and not hasattr(dataset, "__iter__")
+            pairs = (dataset[index] for index in range(len(dataset))) if indexed else dataset
+            part = from_pairs(pairs, f"{self.target} ({split})")
+        names = getattr(dataset, "classes", None)
+        return part, list(names) if isinstance(names, Iterable) else []
+
+    def _dataset(self, split: str) -> Any:
+        dataset: Any = None
+        if self.hidden and not self._is_class:  # A function of **kwargs may not want `train`.
+            with suppress(SettingError) if self.switch else nullcontext():
+                dataset = self._call(split, split, tell=False)
+        if not _is_pair(dataset) and (self.switch or dataset is None):
+            dataset = self._first_that_builds(split)
+        if _is_pair(dataset):
+            self.switch = self.switch if not self.hidden else None
+            return dataset[split == "test"]
+        if self.switch is None:
+            fixed = [name for name in ("train", "split") if name in self._settings.data.args]
+            cause = f", but data.args.{fixed[0]} fixes it" if fixed else ""
+            raise SettingError(
+                f"data._target_={self.target} must return (train, test), or take `train` or "
+                f"`split` to choose between them{cause}."
+            )
+        return dataset
+
+    def _first_that_builds(self, split: str) -> Any:
+        errors = []
+        for word in _SPLIT_WORDS[split] if self.switch == "split" else (split,):
+            try:
+                dataset = self._call(split, word, tell=self.hidden)
+            except SettingError as error:
+                errors.append(error)
+                continue
+            if errors:
+                self._reading.remarks.append(f"split={word} is read, since split={split} fails")
+            return dataset
+        raise errors[0]
+
+    def _call(self, split: str, word: str, tell: bool) -> Any:
+        data = self._settings.data
+        offered = {"root": data.root, "train": split == "train", "split": word}
+        passed = [self.switch] if tell and self.switch else []
+        passed += ["root"] if "root" in self._inherited and "args" in self._own else []
+        arguments = {name: offered[name] for name in passed} | data.args
+        return build(self.target, arguments, "data", self._settings.workdir, **offered)
 
 
-def from_pairs(pairs: Iterable[Any], source: str, classes: int, real: bool) -> Examples:
-    """Read (input, label) pairs into memory, once."""
+def _is_pair(dataset: Any) -> bool:
+    return isinstance(dataset, tuple) and len(dataset) == 2
+
+
+def _parameters(factory: Any) -> tuple[set[str], set[str]]:
+    """The names in a signature, and those that its **kwargs reach; `**` if that is unknown."""
+    if not callable(factory):
+        return set(), set()
+    steps = [factory]
+    if inspect.isclass(factory):
+        steps = [
+            vars(c)["__init__"] for c in factory.__mro__[:-1] if "__init__" in vars(c)
+        ] or steps
+    found = []
+    for step in steps:
+        parameters = inspect.signature(step).parameters
+        found.append({"args" if p.kind is p.VAR_POSITIONAL else n for n, p in parameters.items()})
+        if all(p.kind is not p.VAR_KEYWORD for p in parameters.values()):
+            return found[0], set().union(*found[1:])
+    return found[0], {"**"}.union(*found[1:])
+
+
+def from_pairs(pairs: Iterable[Any], origin: str) -> Part:
+    """Read (input, label) pairs into memory."""
     inputs: list[Values] = []
-    labels = []
+    answers: list[Values] = []
     try:
         for features, label in pairs:
-            inputs.append(np.asarray(features))
-            labels.append(np.asarray(label))
-            if inputs[-1].shape != inputs[0].shape:
-                raise ValueError(f"its shape is {inputs[-1].shape}, not {inputs[0].shape}")
+            if isinstance(features, Image.Image) and features.mode in _NOT_RGB:
+                features = features.convert("RGB")
+            inputs.append(array := np.asarray(features))
+            if array.shape != inputs[0].shape:
+                raise ValueError(f"its shape is {array.shape}, not {inputs[0].shape}")
+            if (array.dtype == np.uint8) != (inputs[0].dtype == np.uint8):
+                raise ValueError(f"its type is {array.dtype}, not {inputs[0].dtype}")
+            if answers and np.shape(label) != answers[0].shape:
+                raise ValueError(f"its label has shape {np.shape(label)}, not {answers[0].shape}")
+            answers.append(np.asarray(label))
     except Exception as error:
-        raise SettingError(f"{source} failed near example {len(labels)}: {error}") from error
-    return from_arrays(np.array(inputs), np.array(labels), source, classes, real)
+        raise SettingError(f"{origin} failed near example {len(answers)}: {error}") from error
+    return Part(np.array(inputs), np.array(answers), origin)
 
 
-def from_arrays(inputs: Values, labels: Values, source: str, classes: int, real: bool) -> Examples:
-    """Check arrays, and put the channel of images first."""
-    labels = labels.reshape(len(labels), -1).astype(np.float32) if real else _labels(labels, source)
-    if inputs.ndim == 0 or len(inputs) != len(labels) or not len(labels):
-        raise SettingError(f"{source} has {len(labels)} labels for inputs of shape {inputs.shape}.")
-    if inputs.dtype.kind not in "biuf":
-        raise SettingError(f"{source} has inputs of type {inputs.dtype}, which are not numbers.")
-    if inputs.dtype != np.uint8:
-        inputs = inputs.astype(np.int64 if inputs.dtype.kind in "iu" else np.float32, copy=False)
-    if inputs.dtype.kind == "f" and not np.isfinite(inputs).all():
-        first = np.argwhere(~np.isfinite(inputs))[0, 0]
-        raise SettingError(f"{source} has NaN or infinity in example {first}.")
-    if inputs.ndim == 1 or (inputs.ndim == 3 and inputs.dtype == np.uint8):
-        inputs = inputs[:, None]
-    elif inputs.ndim == 4 and inputs.shape[3] <= 4 < inputs.shape[1]:
-        inputs = inputs.transpose(0, 3, 1, 2)
-    names = [] if real else [str(label) for label in range(max(classes, labels.max() + 1))]
-    return Examples(np.ascontiguousarray(inputs), labels, names)
+def named(parts: Parts, names: dict[str, list[Any]], reading: Reading) -> Parts:
+    """Label by name where the splits name their classes, since each may number them its own way."""
 
+    def fits(part: Part, known: list[Any]) -> bool:
+        if not all(isinstance(name, str) for name in known) or len(set(known)) < len(known):
+            return False
+        numbers = part.labels
+        whole = numbers.dtype.kind in "iu" and numbers.size > 0 and numbers.ndim == 1
+        return whole and bool(numbers.min() >= 0 and numbers.max() < len(known))
 
-def _labels(labels: Values, source: str) -> Values:
-    if labels.ndim == 2 and labels.shape[1] == 1:
-        labels = labels[:, 0]
-    if labels.ndim == 1 and labels.dtype.kind in "biuf":
-        usable = (labels >= 0) & (labels < _MAX_CLASSES) & (labels == np.floor(labels * 1.0))
-        if usable.all():
-            return labels.astype(np.int64)
-    raise SettingError(
-        f"{source}: each label must be one class number, or else set task=regression."
+    lists = [names[split] for split in parts]
+    if not reading.agree("named", lambda: all(fits(parts[s], names[s]) for s in parts)):
+        reading.agree("least classes", lambda: max(map(len, lists)))
+        return parts
+    alike = all(known == lists[0] for known in lists)
+    classes = reading.agree(
+        "classes", lambda: lists[0] if alike else labels.in_order(n for ns in lists for n in ns)
     )
+    found = {}
+    for split, part in parts.items():
+        known = names[split] or classes
+        found[split] = (
+            part._replace(labels=np.array(known)[part.labels]) if fits(part, known) else part
+        )
+    return found

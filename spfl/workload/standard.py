@@ -1,22 +1,43 @@
 """The digits, CIFAR-10 and Fashion-MNIST."""
 
-import tempfile
+import gzip
+import zlib
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from spfl.channel.vectors import Values
 from spfl.conf.errors import SettingError
-from spfl.workload.examples import Examples, cached
+from spfl.conf.examples import Data
+from spfl.workload.examples import Part, Parts, Reading
+from spfl.workload.storage import cached, downloaded
 
-_TEN = [str(label) for label in range(10)]
-_IDX = [f"{s}-{kind}-ubyte" for s in ("train", "t10k") for kind in ("images-idx3", "labels-idx1")]
+Arrays = tuple[Values, Values]
+_IDX = {
+    split: [f"{prefix}-{kind}-ubyte.gz" for kind in ("images-idx3", "labels-idx1")]
+    for split, prefix in (("train", "train"), ("test", "t10k"))
+}
 
 
-def digits(split: str) -> Examples:
+def read(data: Data, reading: Reading) -> Parts:
+    """The splits of a data set that has a name of its own. Each has ten classes."""
+    reading.agree("classes", lambda: [str(label) for label in range(10)])
+    reader = {"digits": _digits, "cifar10": _cifar10, "fashion_mnist": _fashion_mnist}[data.name]
+    parts = {}
+    for split in reading.splits:
+        try:
+            parts[split] = Part(*reader(data, split), f"{data.name} ({split})")
+        except SettingError:
+            if split == "test" or reading.need_train:
+                raise
+    return parts
+
+
+def _digits(data: Data, split: str) -> Arrays:
     """scikit-learn's 1,797 digits of 8 × 8 pixels. Every fifth is for testing."""
 
-    def decode() -> tuple[Values, Values]:
+    def decode() -> Arrays:
         from sklearn.datasets import load_digits
 
         pixels, labels = load_digits(return_X_y=True)
@@ -24,43 +45,51 @@ def digits(split: str) -> Examples:
 
     inputs, labels = cached("digits", decode)
     chosen = (np.arange(len(labels)) % 5 == 0) == (split == "test")
-    return Examples(inputs[chosen], labels[chosen], _TEN)
+    return inputs[chosen], labels[chosen]
 
 
-def cifar10(root: Path, split: str, download: bool) -> Examples:
-    """CIFAR-10. torchvision opens its files only if they have the published checksums."""
+def _cifar10(data: Data, split: str) -> Arrays:
+    """torchvision opens CIFAR-10's files only if they have the published checksums."""
     from torchvision.datasets import CIFAR10
 
-    try:
-        data = CIFAR10(str(root), train=split == "train", download=download)
-    except (RuntimeError, OSError) as error:
-        raise _missing("CIFAR-10", "cifar-10-batches-py/", root, download, error) from None
-    return Examples(data.data.transpose(0, 3, 1, 2).copy(), np.array(data.targets, np.int64), _TEN)
+    def unpack(root: Path, download: bool) -> Arrays:
+        found = CIFAR10(str(root), train=split == "train", download=download)
+        return found.data, np.array(found.targets)
+
+    return _fetched(data, unpack, [CIFAR10.filename], "CIFAR-10", "cifar-10-batches-py/")
 
 
-def fashion_mnist(root: Path, split: str, download: bool) -> Examples:
-    """Fashion-MNIST, as torchvision keeps it or as the four published .gz files."""
+def _fashion_mnist(data: Data, split: str) -> Arrays:
+    """Fashion-MNIST, as torchvision keeps it or as the published .gz files."""
     from torchvision.datasets import FashionMNIST
-    from torchvision.datasets.utils import extract_archive
 
+    def unpack(root: Path, download: bool) -> Arrays:
+        if all((root / name).is_file() for name in _IDX[split]):
+            images, labels = (gzip.decompress((root / name).read_bytes()) for name in _IDX[split])
+            pixels = np.frombuffer(images, np.uint8, offset=16).reshape(-1, 28, 28)
+            return pixels, np.frombuffer(labels, np.uint8, offset=8)
+        found = FashionMNIST(str(root), train=split == "train", download=download)
+        return found.data.numpy(), found.targets.numpy()
+
+    archives = [f"FashionMNIST/raw/{name}" for names in _IDX.values() for name in names]
+    return _fetched(data, unpack, archives, "Fashion-MNIST", "its four .gz files")
+
+
+def _fetched(
+    data: Data, unpack: Callable[[Path, bool], Arrays], archives: list[str], name: str, files: str
+) -> Arrays:
+    root = Path(data.root)
     try:
-        with tempfile.TemporaryDirectory() as scratch:
-            source = root
-            if all((root / f"{name}.gz").is_file() for name in _IDX):
-                source = Path(scratch)
-                (source / "FashionMNIST/raw").mkdir(parents=True)
-                for name in _IDX:
-                    extract_archive(root / f"{name}.gz", source / "FashionMNIST/raw")
-            data = FashionMNIST(str(source), train=split == "train", download=download)
-    except (RuntimeError, OSError, EOFError) as error:
-        raise _missing("Fashion-MNIST", "its four .gz files", root, download, error) from None
-    return Examples(data.data.numpy()[:, None], data.targets.numpy(), _TEN)
-
-
-def _missing(name: str, files: str, root: Path, download: bool, error: Exception) -> SettingError:
-    if download:
-        return SettingError(f"{name} could not be downloaded ({error}). Put {files} in {root}.")
-    return SettingError(
-        f"{name} is missing or damaged. Put {files} in {root}, or point data.root at it, "
-        "or fetch it with data.download=true."
-    )
+        return downloaded(root, unpack, archives) if data.download else unpack(root, False)
+    except SettingError:
+        raise
+    except (RuntimeError, OSError, EOFError, ValueError, zlib.error) as error:
+        if data.download:
+            cause = " ".join(str(error).split())
+            raise SettingError(
+                f"{name} could not be downloaded ({cause}). Put {files} in {root}."
+            ) from None
+        raise SettingError(
+            f"{name} is missing or damaged. Put {files} in {root}, or point data.root at it, "
+            "or fetch it with data.download=true."
+        ) from None

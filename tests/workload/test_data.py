@@ -9,7 +9,7 @@ import spfl
 from spfl.conf import compose
 from spfl.conf.resume import resolve
 from spfl.conf.schema import Partition
-from spfl.workload import datasets, image_folder, models
+from spfl.workload import datasets, image_file, image_folder, models
 from spfl.workload.partition import deal
 
 LABELS = np.repeat(np.arange(10), 100)
@@ -63,7 +63,7 @@ def test_image_folders_as_people_keep_them_are_decoded_once(photos, monkeypatch)
     train = load("train", "data=folder", "data.root=my photos")
     assert train.classes == ["dark", "light things"] and train.inputs.shape == (6, 3, 32, 32)
     assert (train.inputs == 255 * train.labels[:, None, None, None]).all()
-    monkeypatch.setattr(image_folder, "_read", None)
+    monkeypatch.setattr(image_file, "decode", None)
     assert (load("train", "data=folder", "data.root=my photos").inputs == train.inputs).all()
 
 
@@ -122,7 +122,7 @@ def test_npz_arrays_train():
 @pytest.mark.parametrize(
     ("change", "said"),
     [
-        ({"y_test": np.array(["cat"] * 4)}, "class number"),
+        ({"y_test": np.array(["cat"] * 4)}, "No test class"),
         ({"y_test": np.array([0, 1, -1, 0])}, "class number"),
         ({"x_test": np.full((4, 5), np.nan)}, "NaN"),
         ({"x_test": np.zeros((3, 5))}, "4 labels"),

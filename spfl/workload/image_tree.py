@@ -1,0 +1,149 @@
+"""Find the images in a folder: its splits, their classes, and what lies behind links."""
+
+import os
+from collections import Counter
+from pathlib import Path
+
+from spfl.conf.errors import SettingError
+from spfl.workload import splits
+from spfl.workload.examples import Reading, listed
+
+SUFFIXES = (
+    *(".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".gif"),
+    *(".tif", ".tiff", ".webp", ".ppm", ".pgm"),
+)
+_UNREAD_IMAGES = (
+    *(".heic", ".heif", ".avif", ".jp2", ".jxl", ".pbm", ".pnm", ".tga", ".exr", ".svg"),
+    *(".dcm", ".nii", ".fits", ".czi", ".nd2", ".dng", ".cr2", ".nef", ".arw", ".raw"),
+)
+Classes = dict[str, list[str]]
+"""The paths of each class's images."""
+
+
+def find(root: Path, reading: Reading) -> dict[str, tuple[Path, Classes]]:
+    """The folder and the images of each split that is wanted and there."""
+    wanted = f"Put them in {root}/train/CLASS/ and {root}/test/CLASS/, or set data.root."
+    names = [path.name for path in _folders(root)]
+    choices = {split: splits.named(split, names) for split in splits.NAMES}
+    loose = {split: splits.named(split, names, loosely=True) for split in splits.NAMES}
+    if all(loose.values()) and not set(loose["train"]) & set(loose["test"]):
+        choices = {split: choices[split] or loose[split] for split in choices}
+    marked = {name for found in choices.values() for name in found}
+    others = [name for name in names if name not in marked]
+    # Among cars and ships, `train` is a class.
+    if not all(choices.values()) and others and not any(_folders(root / name) for name in marked):
+        return {"train": (root, _unsplit(root, reading, wanted))}
+
+    found: dict[str, tuple[Path, Classes]] = {}
+    for split in reading.splits:
+        if choices[split]:
+            known = set(found["train"][1]) if "train" in found else None
+            folder = _labelled([root / name for name in choices[split]], known)
+            if not (classes := _classes(folder, reading)):
+                raise SettingError(f"{folder} has no images. Give it a folder for each class.")
+            found[split] = folder, classes
+            if folder.name.lower() != split:
+                reading.remarks.append(f"{folder.name}/ is the {split} set")
+    if not found:
+        raise SettingError(f"No images at {root / 'train'}. {wanted}")
+    if unused := sorted(set(names) - {folder.name for folder, _ in found.values()}):
+        reading.remarks.append(f"skipped the folders {listed(unused)}")
+        if "test" not in found and not reading.on_device:
+            reading.warnings.append(f"No folder is named test, and {listed(unused)} is not read.")
+    return found
+
+
+def _labelled(folders: list[Path], known: set[str] | None) -> Path:
+    """The first with a class that is `known`, since a benchmark's test/ often has no labels."""
+    for folder in folders:
+        names = {path.name for path in _folders(folder)}
+        if names if known is None else names & known:
+            return folder
+    return folders[0]
+
+
+def _unsplit(root: Path, reading: Reading, wanted: str) -> Classes:
+    for folder in _folders(root):
+        inner = [path.name for path in _folders(folder)]
+        if all(splits.named(split, inner) for split in splits.NAMES):
+            raise SettingError(f"The splits are one level down, in {folder}. {wanted}")
+    classes = _classes(root, reading)
+    if len(classes) < (1 if reading.on_device else 2):
+        raise SettingError(f"{root} has no folders of images for two classes. {wanted}")
+    return classes
+
+
+def _hidden(name: str) -> bool:
+    return name.startswith(".") or name in ("__MACOSX", "@eaDir", "Thumbs.db", "desktop.ini")
+
+
+def _folders(parent: Path) -> list[Path]:
+    if not parent.is_dir():
+        return []
+    return sorted(path for path in parent.iterdir() if path.is_dir() and not _hidden(path.name))
+
+
+def _classes(split: Path, reading: Reading) -> Classes:
+    above = {place for path in (split, *split.parents) for place in _and_parents(path)}
+    folders, loose = _entries(str(split), reading)
+    files = {Path(folder).name: _walk(folder, set(above), reading) for folder in folders}
+    everything = [path for paths in files.values() for path in paths]
+    # Arrays that lie beside pictures are more likely their features than more pictures.
+    suffixes = SUFFIXES if any(p.lower().endswith(SUFFIXES) for p in everything) else (".npy",)
+    classes = {
+        name: [path for path in paths if path.lower().endswith(suffixes)]
+        for name, paths in files.items()
+    }
+    skipped = [path for path in everything if not path.lower().endswith(suffixes)]
+    if skipped:
+        kinds = Counter(Path(path).suffix.lower() or "no suffix" for path in skipped)
+        counts = listed(f"{count:,} {kind}" for kind, count in sorted(kinds.items()))
+        reading.remarks.append(f"skipped files in {split.name}/ ({counts})")
+    for paths, why in (
+        (
+            [p for p in skipped if p.lower().endswith(_UNREAD_IMAGES)],
+            "in a format that is not read",
+        ),
+        ([p for p in loose if p.lower().endswith(SUFFIXES)], "outside any class's folder"),
+    ):
+        if paths:
+            reading.warnings.append(f"Skipped images {why}: {listed(paths, 1)}.")
+    if empty := [name for name, paths in classes.items() if not paths]:
+        reading.remarks.append(f"no images in {listed(f'{split.name}/{name}' for name in empty)}")
+    return {name: paths for name, paths in classes.items() if paths}
+
+
+def _and_parents(path: Path) -> list[Path]:
+    real = path.resolve()
+    return [real, *real.parents]
+
+
+def _walk(folder: str, seen: set[Path], reading: Reading) -> list[str]:
+    """The files in and below `folder`. Links are followed, unless they lead somewhere `seen`."""
+    real = Path(folder).resolve()
+    if real in seen:
+        reading.warnings.append(f"Skipped {folder}: a link leads to it twice, or in a loop.")
+        return []
+    seen.add(real)
+    folders, files = _entries(folder, reading)
+    return files + [path for inner in folders for path in _walk(inner, seen, reading)]
+
+
+def _entries(folder: str, reading: Reading) -> tuple[list[str], list[str]]:
+    """The folders and the files in one folder, sorted by name."""
+    folders, files = [], []
+    with os.scandir(folder) as entries:
+        for entry in sorted(entries, key=lambda entry: entry.name):
+            if _hidden(entry.name):
+                continue
+            if entry.is_symlink() and not Path(entry.path).exists():
+                if entry.name.lower().endswith(SUFFIXES):
+                    raise SettingError(
+                        f"The image {entry.path} is a broken link. Mend or remove it."
+                    )
+                reading.warnings.append(f"Skipped {entry.path}, which is a broken link.")
+            elif entry.is_dir():
+                folders.append(entry.path)
+            elif entry.is_file():
+                files.append(entry.path)
+    return folders, files

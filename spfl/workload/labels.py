@@ -1,0 +1,127 @@
+"""Turn labels, however they are written, into class numbers or rows of floats."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from spfl.channel.vectors import Values
+from spfl.conf.errors import SettingError
+from spfl.conf.fields import number
+from spfl.workload.examples import Part, Parts, Reading, listed
+
+_MAX_CLASSES = 1_000_000
+
+
+def as_targets(parts: Parts, reading: Reading) -> dict[str, Values]:
+    """Each split's labels as float32, with a column for each target."""
+    reading.schema["classes"] = []
+    found = {}
+    for split, part in parts.items():
+        labels = _one_each(part)
+        if labels.dtype.kind == "c":
+            raise SettingError(f"{part.origin} has complex labels. Give each part a column.")
+        try:
+            with np.errstate(over="ignore"):
+                targets = labels.astype(np.float32).reshape(len(labels), -1)
+        except (ValueError, TypeError):
+            raise SettingError(
+                f"{part.origin} has labels that are not numbers, but task=regression."
+            ) from None
+        if len(bad := np.flatnonzero(~np.isfinite(targets).all(1))):
+            raise SettingError(f"{part.origin} has NaN or infinity in label {bad[0]}.")
+        found[split] = targets
+        width = reading.schema.setdefault("targets", targets.shape[1])
+        if targets.shape[1] != width:
+            raise SettingError(f"{part.origin} has {targets.shape[1]} targets, and not {width}.")
+    return found
+
+
+def as_classes(parts: Parts, reading: Reading) -> dict[str, Values]:
+    """Each split's labels as positions in the schema's `classes`."""
+    plain = {split: np.unique(_plain(part), return_inverse=True) for split, part in parts.items()}
+    widths = {part.labels.shape[1] for part in parts.values() if _is_wide(part)}
+    if len(widths) > 1:
+        raise SettingError(f"The splits' one-hot labels differ in width: {listed(sorted(widths))}.")
+    distinct = [values for values, _ in plain.values()]
+    least = max(widths | {reading.schema.get("least classes", 0)})
+    classes = reading.agree("classes", lambda: _classes(distinct, least, reading))
+    place = {name: position for position, name in enumerate(classes)}
+    found = {}
+    for split, (values, which) in plain.items():
+        if unknown := [value for value in map(str, values) if value not in place]:
+            raise SettingError(
+                f"{parts[split].origin} has the label {unknown[0]!r}, which is not one of the "
+                f"{'server' if reading.on_device else 'data set'}'s classes: {listed(classes)}."
+            )
+        found[split] = np.array([place[str(value)] for value in values], np.int64)[which]
+    return found
+
+
+def in_order(names: Iterable[str]) -> list[str]:
+    """Distinct names, sorted with 2 before 10."""
+    return sorted(set(names), key=lambda n: (math.inf if (v := number(n)) is None else v, n))
+
+
+def _classes(distinct: list[Values], least: int, reading: Reading) -> list[str]:
+    if any(values.dtype.kind == "U" for values in distinct):
+        return in_order(str(value) for values in distinct for value in values)
+    numbers = np.unique(np.concatenate(distinct)).tolist()
+    if numbers[0] >= 0 and numbers[-1] < _MAX_CLASSES:
+        return [str(label) for label in range(max(least, numbers[-1] + 1))]
+    # −1 also marks examples without a label, so it is a class only where it mirrors +1.
+    if numbers == [-1, 1] or distinct[0].tolist() == numbers == [-1, 0, 1]:
+        if 0 in numbers:
+            reading.warnings.append("The label -1 is read as a class, and not as 'no label'.")
+        return [str(label) for label in numbers]
+    odd = numbers[0] if numbers[0] < 0 else numbers[-1]
+    raise SettingError(
+        f"The label {odd} is no class number. Remove unlabelled examples, write the labels as "
+        "text, or set task=regression."
+    )
+
+
+def _one_each(part: Part) -> Values:
+    """The labels with a row for each input, and without axes of length 1."""
+    labels, count = part.labels, len(part.inputs) if part.inputs.ndim else 0
+    if labels.shape == (1, count):  # As MATLAB keeps vectors.
+        labels = labels.T
+    if not count or labels.shape[:1] != (count,) or not labels.size:
+        given = len(labels) if labels.ndim else 0
+        raise SettingError(
+            f"{part.origin} has {given} labels for inputs of shape {part.inputs.shape}."
+        )
+    return labels.reshape(count, *(side for side in labels.shape[1:] if side > 1))
+
+
+def _is_wide(part: Part) -> bool:
+    return part.labels.ndim == 2 and _one_each(part).ndim == 2
+
+
+def _plain(part: Part) -> Values:
+    """A whole number or a name for each example."""
+    labels = _one_each(part)
+    if labels.dtype.kind == "S":
+        labels = np.char.decode(labels, "utf-8", "replace")
+    if labels.dtype.kind == "U" and labels.ndim == 1:
+        return labels
+    if labels.dtype.kind not in "biuf" or labels.ndim > 2:
+        raise SettingError(f"{part.origin}: each label must be one class number or name.")
+    if len(bad := np.flatnonzero(~np.isfinite(labels).reshape(len(labels), -1).all(1))):
+        raise SettingError(f"{part.origin} has NaN or infinity in label {bad[0]}.")
+    if labels.ndim == 2:
+        one_hot = ((labels == 1).sum(1) == 1) & ((labels != 0).sum(1) == 1)
+        if not one_hot.all():
+            raise SettingError(
+                f"{part.origin}: label {one_hot.argmin()} has {labels.shape[1]} values and is not "
+                "one-hot. Give each example one class, or set task=regression."
+            )
+        return labels.argmax(1)
+    if labels.dtype.kind == "f":
+        broken = (labels != np.floor(labels)) | (np.abs(labels.astype(float)) > 2**53)
+        if broken.any():
+            raise SettingError(
+                f"{part.origin}: the label {labels[broken][0]:g} is no class number. "
+                "To predict real numbers, set task=regression."
+            )
+    return labels.astype(np.int64)

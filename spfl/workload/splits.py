@@ -1,0 +1,67 @@
+"""Recognise splits by their names, and set examples aside for testing and tuning."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from spfl.channel.streams import Key
+from spfl.channel.vectors import Values
+from spfl.conf.errors import SettingError
+from spfl.conf.schema import Settings
+from spfl.workload.examples import Examples
+
+NAMES = {
+    "train": ("train", "training"),
+    "test": ("test", "testing", "val", "valid", "validation", "dev", "eval"),
+}
+"""What people call each split, best first."""
+
+TEST_SHARE = 0.2
+"""Of data that has no test split."""
+
+
+def named(split: str, names: Iterable[str], loosely: bool = False) -> list[str]:
+    """Those of `names` that mean `split`, best first. Loosely, `seg_train` does too."""
+    words = {
+        name: re.findall("[a-z]+", name.lower()) if loosely else [name.lower()] for name in names
+    }
+    found = [name for word in NAMES[split] for name in sorted(words) if word in words[name]]
+    return list(dict.fromkeys(found))
+
+
+def divide(
+    pool: Examples, settings: Settings, needs_test: bool
+) -> tuple[Examples, Examples | None]:
+    """What is left of `pool` to train on, and what is scored in place of a test split, if any.
+
+    The holdout comes from one fixed half of each class, and the seed draws a missing test split
+    from the other half. So no seed tests on an example that any seed was tuned on.
+    """
+    share = settings.data.holdout
+    if not needs_test and not share:
+        return pool, None
+    strata = pool.labels if pool.classes else np.zeros(len(pool), int)
+    rank = _ranks(strata, Key(0).stream("holdout"))
+    kept, scored = np.ones(len(pool), bool), np.empty(0, int)
+    if needs_test:
+        half = np.flatnonzero(rank > 0.5)
+        order = np.argsort(_ranks(strata[half], Key(settings.seed).stream("split")), kind="stable")
+        scored = half[order[: max(round(TEST_SHARE * len(pool)), len(set(strata[half])))]]
+        kept[scored] = False
+    if share:
+        scored = np.argsort(rank, kind="stable")[: max(1, round(share * kept.sum()))]
+        kept[scored] = False
+    if not len(scored) or not kept.any():
+        raise SettingError(f"{len(pool)} examples are too few to hold some of each class out.")
+    return pool.take(np.flatnonzero(kept)), pool.take(np.sort(scored))
+
+
+def _ranks(strata: Values, rng: np.random.Generator) -> Values:
+    """Each example's place, from 0 to 1, in a shuffle of its own class."""
+    order = rng.permutation(len(strata))
+    order = order[np.argsort(strata[order], kind="stable")]
+    counts = np.bincount(strata)
+    ranks = np.empty(len(strata))
+    ranks[order] = np.arange(len(strata)) - (np.cumsum(counts) - counts)[strata[order]]
+    return (ranks + 0.5) / counts[strata]
