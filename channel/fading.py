@@ -6,6 +6,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from spfl.channel.model import ChannelModel
+from spfl.channel.streams import Key
 from spfl.channel.vectors import Values
 
 # Shadowing is integrated out by the trapezoid rule, which converges geometrically on a Gaussian.
@@ -14,7 +16,7 @@ _LOG_WEIGHTS = -(_DEVIATES**2) / 2 - np.log(np.exp(-(_DEVIATES**2) / 2).sum())
 
 
 @dataclass(frozen=True)
-class Fading:
+class Fading(ChannelModel):
     """A small-scale law times log-normal shadowing of median 0 dB, both drawn for each packet.
 
     With `shared`, a device's sign and modulus packets meet the same draw. Correlation over time
@@ -32,7 +34,12 @@ class Fading:
         """Whether P(gain ≥ x) is exp(−x), as in the paper."""
         return self.distribution == "rayleigh" and self.shadowing_db == 0
 
-    def draw(self, rng: np.random.Generator, count: int) -> Values:
+    @property
+    def log_reach(self) -> float:
+        """Shadowing lengthens the tail."""
+        return 1.8 + self.shadowing_db / 2
+
+    def draw(self, rng: np.random.Generator, count: int, key: Key | None = None) -> Values:
         """Independent gains."""
         if self.distribution == "rayleigh":
             gains = rng.standard_exponential(count)
@@ -45,14 +52,18 @@ class Fading:
             gains *= 10 ** (rng.normal(0, self.shadowing_db, count) / 10)
         return gains
 
-    def log_success(self, threshold: Values) -> Values:
+    def success(self, threshold: Values, devices: Values | None = None) -> Values:
+        """P(gain ≥ threshold), alike for every device."""
+        return np.exp(self.log_success(threshold))
+
+    def log_success(self, threshold: Values, devices: Values | None = None) -> Values:
         """ln P(gain ≥ threshold)."""
         if self.is_rayleigh:
             return -threshold
         threshold = np.asarray(threshold, float)
         return _log_success(self, threshold.tobytes()).reshape(threshold.shape).copy()
 
-    def quick_log_success(self, threshold: Values) -> Values:
+    def quick_log_success(self, threshold: Values, devices: Values | None = None) -> Values:
         """`log_success` from a table, for searches that ask millions of times."""
         if self.is_rayleigh:
             return -threshold

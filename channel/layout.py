@@ -46,6 +46,10 @@ class Part:
         """Where each array lies in the vector."""
         return [slice(*ends) for ends in pairwise([0, *accumulate(self.sizes)])]
 
+    def join(self, arrays: Mapping[str, Values]) -> Vector:
+        """This part's arrays, end to end."""
+        return np.concatenate([arrays[name] for name in self.arrays], axis=None, dtype=np.float32)
+
     def split(self, vector: Vector) -> dict[str, Values]:
         """Cut a vector back into arrays of their own shapes and types."""
         pieces = {}

@@ -2,50 +2,16 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from spfl.channel.cell import Cell
 from spfl.channel.fading import Fading
+from spfl.channel.model import ChannelModel
+from spfl.channel.plan import Plan
 from spfl.channel.vectors import Values
 
 _LN_PER_DB = np.log(10) / 10
-
-
-@dataclass(frozen=True)
-class Plan:
-    """How each device sends in one round. A scalar stands for every device.
-
-    A device with `modulus_bits` sends two packets, each on half of its band. A device without
-    sends one, on its whole band unless `halved` holds it to half.
-    """
-
-    beta: Values
-    """β: share of the band."""
-    sign_bits: Any
-    """Size of the first packet; 0 keeps the device silent."""
-    modulus_bits: Any = 0
-    """Size of the second packet; 0 if there is none."""
-    alpha: Any = 1.0
-    """α: share of the device's power for the first packet."""
-    halved: bool = False
-    retransmissions: int = 0
-    """Further tries of a lost first packet."""
-    orders: dict[str, Values] = field(default_factory=dict)
-    """Numbers for each device's codec."""
-    notes: dict[str, float] = field(default_factory=dict)
-    """Figures for the round's metrics. `objective` is also a column of rounds.csv."""
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "beta", np.asarray(self.beta, float))
-        for name, kind in (("sign_bits", int), ("modulus_bits", int), ("alpha", float)):
-            spread = np.broadcast_to(np.asarray(getattr(self, name), kind), self.beta.shape)
-            object.__setattr__(self, name, spread)
-        if not (self.beta.min() >= 0 and self.beta.sum() <= 1 + 1e-9):
-            raise ValueError("a plan's shares of the band must be at least 0 and sum to at most 1")
-        if not (self.alpha.min() >= 0 and self.alpha.max() <= 1):
-            raise ValueError("a plan's shares of power must lie between 0 and 1")
 
 
 @dataclass(frozen=True)
@@ -58,22 +24,47 @@ class Link:
     noise_dbm_per_hz: float
     path_loss_exponent: float
     reference_gain_db: float
-    fading: Fading = field(default_factory=Fading)
+    fading: ChannelModel = field(default_factory=Fading)
     ideal: bool = False
+    path_gain_db: Values | None = None
+    """Each device's gain before fading, in place of the power law."""
+    members: Values | None = None
+    """Which of the cell's devices these are; None for all."""
 
     def __len__(self) -> int:
         return len(self.cell.distance_m)
 
-    def only(self, devices: Values | slice) -> "Link":
+    @cached_property
+    def devices(self) -> Values:
+        """The devices' numbers."""
+        return np.arange(len(self)) if self.members is None else self.members
+
+    def only(self, places: Values | slice) -> "Link":
         """The same radio for some of the devices."""
-        return replace(self, cell=Cell(self.cell.distance_m[devices], self.cell.power_dbm[devices]))
+        return replace(
+            self,
+            cell=Cell(self.cell.distance_m[places], self.cell.power_dbm[places]),
+            path_gain_db=None if self.path_gain_db is None else self.path_gain_db[places],
+            members=self.devices[places],
+        )
 
     @cached_property
     def log_snr(self) -> Values:
-        """ln of each device's mean signal-to-noise ratio at full power over the whole band."""
-        budget_db = self.cell.power_dbm + self.reference_gain_db - self.noise_dbm_per_hz
+        """ln of each device's SNR before fading, at full power over the whole band."""
+        gain_db: Values | float = self.reference_gain_db
         path_loss = self.path_loss_exponent * np.log(self.cell.distance_m)
+        if self.path_gain_db is not None:
+            gain_db, path_loss = self.path_gain_db, 0 * path_loss
+        budget_db = self.cell.power_dbm + gain_db - self.noise_dbm_per_hz
         return budget_db * _LN_PER_DB - path_loss - np.log(self.bandwidth_hz)
+
+    def log_success(self, threshold: Values) -> Values:
+        """ln P(fade ≥ threshold)."""
+        return self.fading.log_success(threshold, self.devices)
+
+    def quick_log_success(self, threshold: Values) -> Values:
+        """`log_success`, perhaps from a table, for searches."""
+        return self.fading.quick_log_success(threshold, self.devices)
 
     def need(self, bits: Values | float, band: Values) -> Values:
         """The least gain that carries `bits` by the deadline at full power.
@@ -88,27 +79,29 @@ class Link:
 
     def thresholds(self, plan: Plan) -> tuple[Values, Values]:
         """The gain that each device's two packets need; infinite for a packet not sent."""
-        band = np.where(plan.halved | (plan.modulus_bits > 0), plan.beta / 2, plan.beta)
+        band = np.where(plan.halved | (plan.refinement_bits > 0), plan.beta / 2, plan.beta)
 
         def threshold(bits: Values, power: Values) -> Values:
             with np.errstate(all="ignore"):
                 return np.where((bits > 0) & (power > 0), self.need(bits, band) / power, np.inf)
 
-        return threshold(plan.sign_bits, plan.alpha), threshold(plan.modulus_bits, 1 - plan.alpha)
+        return threshold(plan.base_bits, plan.alpha), threshold(
+            plan.refinement_bits, 1 - plan.alpha
+        )
 
     def success(self, plan: Plan) -> tuple[Values, Values]:
         """q and p: the chance that each packet arrives, retransmissions included."""
-        log_q, log_p = (self.fading.log_success(gain) for gain in self.thresholds(plan))
+        log_q, log_p = (self.log_success(gain) for gain in self.thresholds(plan))
         return np.exp(with_retries(log_q, plan.retransmissions)), np.exp(log_p)
 
     def refinement(self, plan: Plan) -> Values:
-        """The chance that a device's moduli arrived, given that its signs did."""
+        """The chance that a device's refinement arrived, given that its base packet did."""
         q, p = self.success(plan)
         if not self.fading.shared:
             return p
-        first = np.exp(self.fading.log_success(self.thresholds(plan)[0]))
-        rescued = (q - first) / np.maximum(1 - first, 1e-300)
-        both = np.minimum(first, p) + np.maximum(p - first, 0) * rescued
+        at_once = np.exp(self.log_success(self.thresholds(plan)[0]))
+        rescued = (q - at_once) / np.maximum(1 - at_once, 1e-300)
+        both = np.minimum(at_once, p) + np.maximum(p - at_once, 0) * rescued
         return np.divide(both, q, out=np.zeros_like(q), where=q > 0)
 
 

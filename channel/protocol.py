@@ -2,6 +2,9 @@
 
 VERSION = 1
 
+MESSAGE_TYPE = "train"
+"""Of every step: it is the one type that all Flower apps handle."""
+
 # Records.
 ARRAYS = "arrays"
 CONFIG = "config"
@@ -11,9 +14,14 @@ REPORT = "uplink-report"
 ORDER = "uplink-order"
 VECTORS = "uplink-vectors"
 """The reference going down, the packets coming up, and the raw gradient for diagnostics."""
+STATE = "uplink-state"
+"""A device's state, which goes up for a checkpoint and down again on resume."""
 
 # The steps that an envelope can ask for.
-HELLO, TRAIN, UPLOAD, LOSS = "hello", "train", "upload", "loss"
+HELLO, TRAIN, UPLOAD, SAVE, LOSS = "hello", "train", "upload", "save", "loss"
+
+# An upload's two packets, under the names that released devices give them.
+PACKETS = ("first", "second")
 
 # A node's settings, as Flower's simulation engine names them.
 PARTITION_ID = "partition-id"

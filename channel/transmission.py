@@ -4,48 +4,58 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spfl.channel.link import Link, Plan
+from spfl.channel.link import Link
+from spfl.channel.plan import Plan
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values
+
+
+@dataclass(frozen=True)
+class Fade:
+    """The fade |h|² that each device's packets will meet in one round."""
+
+    base: Values
+    refinement: Values
+    streams: list[tuple[np.random.Generator, Key]]
+    """Each device's stream, from which the fade of a later try is drawn if there is one."""
 
 
 @dataclass(frozen=True)
 class Transmission:
     """What became of each device's packets."""
 
-    sign_received: Values
-    modulus_received: Values
+    base_received: Values
+    refinement_received: Values
     attempts: Values
-    """How often the sign packet went out. Each attempt takes one deadline."""
+    """How often the base packet went out. Each attempt takes one deadline."""
     bits: Values
     energy_j: Values
 
 
-def draw_gains(link: Link, seed: int, server_round: int, devices: Values, retries: int) -> Values:
-    """A row for each device: the gains of its modulus packet and of each try of its signs."""
-    gains = np.empty((len(devices), 2 + retries))
-    for row, device in zip(gains, devices, strict=True):
-        rng = Key(seed, server_round, int(device)).stream("fading")
-        row[:2] = link.fading.draw(rng, 2)
-        if retries:
-            row[2:] = link.fading.draw(rng, retries)
-    if link.fading.shared:
-        gains[:, 0] = gains[:, 1]
-    return gains
+def draw_fade(link: Link, seed: int, server_round: int) -> Fade:
+    """The round's fade. It depends on neither the method nor the other devices."""
+    keys = [Key(seed, server_round, device) for device in link.devices.tolist()]
+    streams = [(key.stream("fading"), key) for key in keys]
+    refinement, base = np.array([link.fading.draw(rng, 2, key) for rng, key in streams]).T
+    return Fade(base, base if link.fading.shared else refinement, streams)
 
 
-def transmit(link: Link, plan: Plan, gains: Values) -> Transmission:
-    """Apply gains from `draw_gains` to a plan."""
-    sign_need, modulus_need = link.thresholds(plan)
-    through = gains[:, 1:] >= sign_need[:, None]
+def transmit(link: Link, plan: Plan, fade: Fade) -> Transmission:
+    """A packet gets through if its fade reaches the threshold that the plan sets it."""
+    base_need, refinement_need = link.thresholds(plan)
+    tries = fade.base[:, None]
+    if plan.retransmissions:
+        later = [link.fading.draw(rng, plan.retransmissions, key) for rng, key in fade.streams]
+        tries = np.hstack([tries, later])
+    through = tries >= base_need[:, None]
     received = np.asarray(through.any(axis=1))
     attempts = np.where(received, through.argmax(axis=1) + 1, through.shape[1])
-    attempts = attempts * (plan.sign_bits > 0)
-    power_share = plan.alpha * attempts + (1 - plan.alpha) * (plan.modulus_bits > 0)
+    attempts = attempts * (plan.base_bits > 0)
+    power_share = plan.alpha * attempts + (1 - plan.alpha) * (plan.refinement_bits > 0)
     return Transmission(
-        sign_received=received,
-        modulus_received=gains[:, 0] >= modulus_need,
+        base_received=received,
+        refinement_received=fade.refinement >= refinement_need,
         attempts=attempts,
-        bits=plan.sign_bits * attempts + plan.modulus_bits,
+        bits=plan.base_bits * attempts + plan.refinement_bits,
         energy_j=10 ** (link.cell.power_dbm / 10 - 3) * link.deadline_s * power_share,
     )

@@ -17,6 +17,9 @@ def inner(a: Values, b: Values) -> float:
     return float(np.einsum("i,i", a, b))
 
 
-def energy(a: Values) -> float:
+def squared_norm(a: Values) -> float:
     """‖a‖²."""
     return inner(a, a)
+
+
+energy = squared_norm  # Its name in the first release.

@@ -3,24 +3,18 @@
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 
+from spfl.channel import protocol
 from spfl.client_app import uplink
 
 app = ClientApp()
-app.query()(uplink.introduce)
-app.train("upload")(uplink.upload)
 
 
 @app.train()
-def train(message: Message, context: Context) -> Message:
-    """The first exchange: compute a gradient and report on it."""
+def answer(message: Message, context: Context) -> Message:
+    """Take the step that the message's envelope asks for."""
+    step = uplink.envelope(message)["step"]
+    if step in uplink.STEPS:
+        return uplink.STEPS[step](message, context)
     from spfl.client_app import training
 
-    return training.train(message, context)
-
-
-@app.evaluate()
-def evaluate(message: Message, context: Context) -> Message:
-    """A third exchange, for diagnostics only."""
-    from spfl.client_app import training
-
-    return training.measure_loss(message, context)
+    return (training.measure_loss if step == protocol.LOSS else training.train)(message, context)

@@ -3,6 +3,7 @@
 import json
 from typing import Any
 
+import numpy as np
 from flwr.app import Context, Message
 from flwr.clientapp.typing import ClientAppCallable
 
@@ -20,10 +21,8 @@ def uplink_mod(message: Message, context: Context, call_next: ClientAppCallable)
     if protocol.UPLINK not in message.content:
         return call_next(message, context)
     asked = uplink.envelope(message)
-    if asked["step"] == protocol.HELLO:
-        return uplink.introduce(message, context)
-    if asked["step"] == protocol.UPLOAD:
-        return uplink.upload(message, context)
+    if asked["step"] in uplink.STEPS:
+        return uplink.STEPS[asked["step"]](message, context)
 
     sent: Any = message.content[protocol.ARRAYS]
     layout = Layout.of(sent, json.loads(asked["buffers"]))
@@ -50,7 +49,9 @@ def uplink_mod(message: Message, context: Context, call_next: ClientAppCallable)
     facts = {"examples": metrics["num-examples"]}
     if isinstance(loss := metrics.get("train_loss", metrics.get("loss")), int | float):
         facts["loss"] = loss
-    update = before - flatten(models[0], layout.parameters.arrays)
+    after = flatten(models[0], layout.parameters.arrays)
+    # A mask of −inf is as unchanged as any other constant.
+    update = np.subtract(before, after, out=np.zeros_like(before), where=before != after)
     return uplink.report(message, context, update, flatten(models[0], layout.buffers.arrays), facts)
 
 

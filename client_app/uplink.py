@@ -6,14 +6,17 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from flwr.app import Array, ArrayRecord, ConfigRecord, Context, Message, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MetricRecord, RecordDict
 
+from spfl.arrays import raw
 from spfl.channel import protocol
 from spfl.channel.codecs.base import Codec
 from spfl.channel.layout import view
 from spfl.channel.packets import pack_floats
+from spfl.channel.released import Reported
 from spfl.channel.streams import Key
-from spfl.channel.vectors import Values, Vector
+from spfl.channel.vectors import Vector
+from spfl.client_app import state
 
 # Flower may start a new process for each message, so the gradient waits in the node's state.
 _KEPT, _KEPT_FOR = "uplink-kept", "uplink-kept-for"
@@ -54,38 +57,42 @@ def report(
     reference = None
     if isinstance(vectors := content.get(protocol.VECTORS), ArrayRecord):
         reference = view(vectors["reference"])
-    kept, numbers = _codec(asked["codec"]).report(gradient, reference, key_of(message))
-    context.state[_KEPT] = ArrayRecord(
-        {"vector": _raw(kept), "buffers": _raw(pack_floats(buffers))}
-    )
+    codec, key, fields = _codec(asked["codec"]), key_of(message), {}
+    idle = _idle_tensors(gradient, json.loads(asked["sizes"]))
+    if codec.keeps_state:
+        gradient, fields["restarted"] = state.recalled(codec, gradient, message, context, key)
+        idle = sorted({*idle} & {*_idle_tensors(gradient, json.loads(asked["sizes"]))})
+    kept, numbers = codec.report(gradient, reference, key)
+    context.state[_KEPT] = ArrayRecord({"vector": raw(kept), "buffers": raw(pack_floats(buffers))})
     context.state[_KEPT_FOR] = ConfigRecord({"round": asked["round"], "codec": asked["codec"]})
-    return reply(
-        message,
-        {protocol.REPORT: MetricRecord({**numbers, **facts})},
-        idle=_idle_tensors(gradient, json.loads(asked["sizes"])),
-    )
+    scalars = MetricRecord({**Reported(numbers), **facts})
+    return reply(message, {protocol.REPORT: scalars}, idle=idle, **fields)
 
 
 def upload(message: Message, context: Context) -> Message:
-    """Answer the server's order with packets. The buffers ride at the end of the first."""
-    state: Any = context.state
-    if _KEPT not in state or state[_KEPT_FOR]["round"] != envelope(message)["round"]:
+    """Answer the server's order with packets. The buffers ride at the end of the base packet."""
+    held: Any = context.state
+    key = key_of(message)
+    if _KEPT not in held or held[_KEPT_FOR]["round"] != key.round:
         raise ValueError("this node holds no gradient for the round; was it restarted?")
-    kept, codec = state.pop(_KEPT), _codec(state[_KEPT_FOR]["codec"])
+    kept, codec = held.pop(_KEPT), _codec(held[_KEPT_FOR]["codec"])
     order: Any = message.content[protocol.ORDER]
     vector = np.frombuffer(kept["vector"].data, kept["vector"].dtype)
-    first, second = codec.encode(vector, order, key_of(message))
-    packets = {"first": _raw(first + kept["buffers"].data), "second": _raw(second)}
-    return reply(
-        message, {protocol.VECTORS: ArrayRecord({n: a for n, a in packets.items() if a.data})}
-    )
+    base, refinement = codec.encode(vector, order, key)
+    if codec.keeps_state:
+        state.note_sent(context, (base, refinement), order, key)
+    packets = zip(protocol.PACKETS, (base + kept["buffers"].data, refinement), strict=True)
+    return reply(message, {protocol.VECTORS: ArrayRecord({n: raw(p) for n, p in packets if p})})
 
 
-def _raw(content: bytes | Values) -> Array:
-    """Bytes as they are, with no header, so that what is charged is what is sent."""
-    if isinstance(content, bytes):
-        return Array("uint8", (len(content),), "spfl.bytes", content)
-    return Array(content.dtype.str, (content.size,), "spfl.bytes", content.tobytes())
+def save(message: Message, context: Context) -> Message:
+    """Answer with a copy of the device's state, for a checkpoint."""
+    held = context.state.get(protocol.STATE)
+    return reply(message, {} if held is None else {protocol.STATE: held})
+
+
+STEPS = {protocol.HELLO: introduce, protocol.UPLOAD: upload, protocol.SAVE: save}
+"""The steps that need no training."""
 
 
 def _idle_tensors(gradient: Vector, sizes: list[int]) -> list[int]:

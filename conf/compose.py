@@ -135,6 +135,9 @@ def check(values: Overrides) -> Settings:
             values[name] = _absolute(Path(workdir), values[name])
     tree = _nested(values)
     settings = Settings.checked(tree)
+    if settings.channel.target is not None:
+        locate(settings.channel.target, "channel._target_", workdir)
+        settings.channel.law()
     strategy = locate(settings.method.target, "method._target_", workdir)
     if not hasattr(strategy, "Options"):
         raise SettingError(f"method._target_={settings.method.target} is not an UplinkStrategy.")

@@ -1,21 +1,25 @@
 """Every setting, with its type, range, unit and default. A method's own are in its file."""
 
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import ConfigDict, Field
+from pydantic import ConfigDict, Field, model_validator
 
 from spfl.channel.cell import place_at_quantiles, place_in_disc
 from spfl.channel.fading import Fading
 from spfl.channel.link import Link
+from spfl.channel.model import ChannelModel
 from spfl.channel.protocol import MAX_BITS, MAX_DEVICES
 from spfl.conf.cell_file import read_cell
 from spfl.conf.errors import SettingError
 from spfl.conf.examples import Data, Partition
 from spfl.conf.fields import Group, setting
+from spfl.conf.own_channel import own_channel
 from spfl.conf.training import Task, Train
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 """Of a run's folder: its settings, tables, summary and checkpoint."""
+READABLE_VERSIONS = ("1", "2")
+"""Format 2 only adds files and fields, so one reader serves both."""
 
 DEFAULT_DEVICES = 20
 PATHS = ("out", "workdir", "data.root", "channel.cell_file")
@@ -27,6 +31,8 @@ class Options(Group):
 
 class Channel(Group):
     """The radio and the cell. The defaults are the paper's, with a reference gain of −35 dB."""
+
+    model_config = ConfigDict(populate_by_name=True)
 
     name: Literal["wireless", "ideal"] = setting("wireless", "`ideal` loses nothing")
     power_dbm: float = setting(-4.0, "Each device's transmit power", "dBm", ge=-300, le=300)
@@ -47,6 +53,16 @@ class Channel(Group):
     rician_k: float = setting(3.0, "Direct over scattered power, not in dB", ge=0, le=100)
     nakagami_m: float = setting(2.0, "Nakagami's shape", ge=0.5, le=100)
     shadowing_db: float = setting(0.0, "Spread of log-normal shadowing", "dB", ge=0, le=20)
+    target: str | None = setting(None, "A `ChannelModel` of your own", alias="_target_")
+    args: dict[str, Any] = setting({}, "Its arguments")
+
+    @model_validator(mode="after")
+    def _one_law(self) -> Self:
+        if self.target is None and self.args:
+            raise ValueError("args are for a channel of your own, so set channel._target_")
+        if self.target is not None and (self.distribution != "rayleigh" or self.shadowing_db):
+            raise ValueError("_target_ draws its own fades, so drop distribution and shadowing_db")
+        return self
 
     def link(self, devices: int | None = None, seed: int = 0) -> Link:
         """The uplink of the cell file, or of `devices` devices placed by `seed`."""
@@ -59,6 +75,7 @@ class Channel(Group):
                 raise SettingError(
                     f"devices={devices}, but {self.cell_file} lists {len(cell.distance_m)}."
                 )
+        law = self.law()
         return Link(
             cell,
             self.bandwidth_hz,
@@ -66,13 +83,16 @@ class Channel(Group):
             self.noise_dbm_per_hz,
             self.path_loss_exponent,
             self.reference_gain_db,
-            self.law(),
+            law,
             ideal=self.name == "ideal",
+            path_gain_db=law.path_gain_db(cell, seed),
         )
 
-    def law(self) -> Fading:
+    def law(self) -> ChannelModel:
         """The fading that these settings describe."""
         shared = self.fading == "shared"
+        if self.target is not None:
+            return own_channel(self.target, self.args, shared)
         return Fading(self.distribution, self.rician_k, self.nakagami_m, self.shadowing_db, shared)
 
 
@@ -94,7 +114,11 @@ class Server(Group):
     """Sampling, the server's optimizer, and how long it waits."""
 
     fraction: float = setting(1.0, "Share of the devices sampled each round", gt=0, le=1)
-    momentum: float = setting(0.0, "Heavy-ball momentum", ge=0, lt=1)
+    optimizer: Literal["sgd", "adam"] = setting("sgd", "What turns ĝ into a step")
+    learning_rate: float | None = setting(
+        None, "The server's step; null for `train.learning_rate`, or 0.003 with Adam", gt=0, le=1e30
+    )
+    momentum: float = setting(0.0, "Heavy-ball momentum; Adam's β₁, where 0 means 0.9", ge=0, lt=1)
     decay: float = setting(1.0, "Factor on the server's step at each decay", gt=0, le=1)
     decay_every: int = setting(100, "Time between decays", "round", ge=1)
     timeout_s: float = setting(600.0, "Wait for the replies of one exchange", "s", gt=0, le=1e6)
@@ -135,6 +159,9 @@ class Settings(Setup):
 
     out: str | None = setting(None, "The run's folder; null for a new one under `runs/`")
     rounds: int = setting(250, "Length of the run", "round", ge=1, le=10**9)
+    airtime_s: float | None = setting(
+        None, "End sooner, once the simulated clock reaches this", "s", gt=0, le=1e15
+    )
     engine: Literal["local", "simulation", "deployment"] = setting("local", "Where devices run")
     eval_every: int = setting(10, "Time between tests of the model", "round", ge=1)
     checkpoint_every: int = setting(50, "Time between checkpoints", "round", ge=1)

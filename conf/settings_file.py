@@ -8,11 +8,11 @@ from typing import Any
 import yaml
 
 from spfl.conf.errors import SettingError
-from spfl.conf.schema import FORMAT_VERSION
+from spfl.conf.schema import FORMAT_VERSION, READABLE_VERSIONS
 from spfl.conf.text import read_text
 
 # Below these, the keys are the user's own arguments, and their letter case matters.
-_VERBATIM = ("model.", "data.args.", "data.partitioner.")
+_VERBATIM = ("model.", "channel.args.", "data.args.", "data.partitioner.")
 
 
 class _Loader(yaml.SafeLoader):
@@ -72,6 +72,6 @@ def read_settings(path: str | Path) -> dict[str, Any]:
         if "\ufffd" in f"{name}{value}":
             raise SettingError(f"Settings file {path}: {name} is not UTF-8. Save it as UTF-8.")
     version = values.pop("format_version", FORMAT_VERSION)
-    if str(version) != str(FORMAT_VERSION):
+    if str(version) not in READABLE_VERSIONS:
         raise SettingError(f"{path} has format version {version}. Upgrade spfl to read it.")
     return values

@@ -36,7 +36,7 @@ def locate(target: str, setting: str, workdir: str | None = None) -> Any:
 
 
 def build(
-    target: str, arguments: Mapping[str, Any], group: str, workdir: str, **offered: Any
+    target: str, arguments: Mapping[str, Any], group: str, workdir: str | None, **offered: Any
 ) -> Any:
     """Call a target. It is also given those of `offered` that its signature names."""
     factory = locate(target, f"{group}._target_", workdir)
@@ -66,7 +66,7 @@ def build(
         ) from error
 
 
-def _located(value: Any, name: str, workdir: str) -> Any:
+def _located(value: Any, name: str, workdir: str | None) -> Any:
     """Arguments with each nested `_target_` found as the outer one is, and not by Hydra."""
     if isinstance(value, dict):
         return {key: _located(item, f"{name}.{key}", workdir) for key, item in value.items()}

@@ -43,13 +43,12 @@ def _settings(context: Context) -> Settings:
 def _serve(grid: Grid, settings: Settings, launched: bool) -> None:
     folder.refuse_taken(settings)
     evaluator = Evaluator(settings, datasets.checked(settings, need_train=False))
-    roster = None
+    print(summary.introduce(evaluator.data), flush=True)
+    strategy = build_strategy(settings, evaluator.buffer_names)
     if settings.devices is None:
-        roster = build_strategy(settings, []).roster
-        settings = settings.model_copy(update={"devices": roster.gather(grid, None)})
+        settings = settings.model_copy(update={"devices": strategy.connect(grid)})
     with folder.claimed(settings) as path, stop_requests() as signalled:
-        run = Run(settings, evaluator, path)
-        run.strategy.roster = roster or run.strategy.roster
+        run = Run(settings, evaluator, strategy, path)
         if not launched:  # The command has done this, and may since have asked for a stop.
             run.reopen()
         print(f"Folder    {path}", flush=True)

@@ -11,7 +11,7 @@ from safetensors.numpy import save_file
 
 from spfl.channel.vectors import Values
 from spfl.conf.errors import SpflError
-from spfl.conf.schema import FORMAT_VERSION
+from spfl.conf.schema import FORMAT_VERSION, READABLE_VERSIONS
 from spfl.server_app.folder import replacing
 
 CHECKPOINT = "checkpoint.safetensors"
@@ -24,12 +24,12 @@ class Checkpoint:
     round: int
     model: dict[str, Values]
     state: dict[str, Values] = field(default_factory=dict)
-    """The strategy's compensation, memory, momentum and price."""
+    """The method's state, the optimiser's, and a copy of the devices'."""
     totals: dict[str, float] = field(default_factory=dict)
     """The clock and the other running sums."""
     table_sizes: dict[str, int] = field(default_factory=dict)
     inputs: str = ""
-    """A digest of the cell and the test labels, which lie in files that could change."""
+    """In format 1, which has no fingerprint: a digest of the cell and the test labels."""
 
     def save(self, path: Path) -> None:
         """Replace the file at `path` in one step."""
@@ -55,7 +55,7 @@ class Checkpoint:
         try:
             with safe_open(path, "numpy") as file:
                 header, names = file.metadata() or {}, file.keys()
-                if (version := header["format_version"]) != str(FORMAT_VERSION):
+                if (version := header["format_version"]) not in READABLE_VERSIONS:
                     raise SpflError(
                         f"{path} has format version {version}. Upgrade spfl to read it."
                     )

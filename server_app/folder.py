@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -15,7 +16,7 @@ from filelock import FileLock, Timeout
 
 from spfl.conf.errors import SpflError
 from spfl.conf.resume import CONFIG, refuse_changes
-from spfl.conf.schema import FORMAT_VERSION, Settings
+from spfl.conf.schema import FORMAT_VERSION, READABLE_VERSIONS, Settings
 from spfl.conf.settings_file import read_settings
 
 SUMMARY = "summary.json"
@@ -26,8 +27,15 @@ PLAN = "plan.png"
 STOP = ".stop"
 """A run that finds this file in its folder saves a checkpoint and ends."""
 
-_LOCK = ".lock"
+LOGS = "logs"
+FAULTS = f"{LOGS}/faults.log"
+LOCK = ".lock"
+FLOWER_HOME = ".flower-"
+"""The prefix of the folder under `logs` in which Flower's programs keep their state."""
+
 _PARTIAL = ".partial"
+# What a kill can leave: our scratch files, those of safetensors, and Flower's home.
+_LEFTOVERS = (f"*{_PARTIAL}", ".tmp??????", f"{LOGS}/{FLOWER_HOME}*")
 
 
 @contextmanager
@@ -47,7 +55,11 @@ def replacing(path: Path) -> Iterator[Path]:
     scratch = path.with_name(path.name + _PARTIAL)
     try:
         with writing(path):
+            scratch.touch()
+            mode = scratch.stat().st_mode
             yield scratch
+            if scratch.stat().st_mode != mode:  # A library has put a private file in its place.
+                scratch.chmod(mode)
             with scratch.open("rb+") as file:
                 os.fsync(file.fileno())
             scratch.replace(path)
@@ -75,7 +87,7 @@ def read_json(path: Path) -> dict[str, Any]:
         version = content["format_version"]
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise SpflError(f"{path} cannot be read: {error}") from None
-    if version != FORMAT_VERSION:
+    if str(version) not in READABLE_VERSIONS:
         raise SpflError(f"{path} has format version {version}. Upgrade spfl to read it.")
     return content
 
@@ -85,6 +97,22 @@ def write_config(path: Path, settings: Settings) -> None:
     tree = {"format_version": FORMAT_VERSION, **settings.plain(), "resume": False, "out": None}
     with replacing(path) as scratch:
         scratch.write_text(yaml.safe_dump(tree, sort_keys=False, allow_unicode=True), "utf-8")
+
+
+def reopen(path: Path) -> None:
+    """Take away the marks of an ending, and whatever a killed run left half written."""
+    with writing(path):
+        for pattern in (SUMMARY, FAILURE, STOP, *_LEFTOVERS):
+            for found in path.glob(pattern):
+                shutil.rmtree(found) if found.is_dir() else found.unlink()
+
+
+def log_fault(path: Path, text: str) -> None:
+    """Add to the run's log of its devices' tracebacks."""
+    with writing(path / FAULTS):
+        (path / LOGS).mkdir(exist_ok=True)
+        with (path / FAULTS).open("a", encoding="utf-8", errors="backslashreplace") as log:
+            log.write(f"{text}\n\n")
 
 
 def fresh(parent: Path, label: str) -> Path:
@@ -103,7 +131,7 @@ def fresh(parent: Path, label: str) -> Path:
 @contextmanager
 def locked(path: Path, wait_s: float = 0) -> Iterator[None]:
     """Hold a folder against other processes. The system frees it if this one is killed."""
-    lock = FileLock(path / _LOCK)
+    lock = FileLock(path / LOCK)
     with writing(path):
         path.mkdir(parents=True, exist_ok=True)
         try:
@@ -135,8 +163,8 @@ def refuse_taken(settings: Settings) -> None:
         refuse_changes(settings.out, read_settings(path / CONFIG), settings)
     elif (path / CONFIG).exists():
         with locked(path):
-            raise SpflError(f"{path} already holds a run. Choose another out=, or add resume=true.")
-    elif any(file.name not in (_LOCK, PLAN, CONFIG + _PARTIAL) for file in path.iterdir()):
+            raise _taken(path)
+    elif any(file.name not in (LOCK, PLAN, CONFIG + _PARTIAL) for file in path.iterdir()):
         raise SpflError(f"{path} is not empty. Choose another out=.")
 
 
@@ -149,5 +177,9 @@ def claimed(settings: Settings) -> Iterator[Path]:
         if not (path / CONFIG).exists():
             write_config(path / CONFIG, settings)
         elif not settings.resume:  # Another run came and went since the check above.
-            raise SpflError(f"{path} already holds a run. Choose another out=, or add resume=true.")
+            raise _taken(path)
         yield path
+
+
+def _taken(path: Path) -> SpflError:
+    return SpflError(f"{path} already holds a run. Choose another out=, or add resume=true.")

@@ -42,13 +42,18 @@ def draw_cell(figure: Figure, place: Any, distances: Any, shares: Any, label: st
 
 def draw_run(path: Path, settings: Settings) -> None:
     """Write the picture from the run's tables."""
-    curve = pd.read_csv(path / ROUNDS, usecols=["round", "accuracy"]).dropna()
+    score = "accuracy" if settings.task.classifies else "loss"
+    curve = pd.read_csv(path / ROUNDS, usecols=["round", score]).dropna()
     devices = device_means(path)
     figure = Figure(figsize=(13, 4), layout="constrained")
     grid = figure.add_gridspec(1, 3)
     axes = figure.add_subplot(grid[0])
-    axes.plot(curve["round"], 100 * curve.accuracy, marker=".")
-    axes.set(xlabel="Round", ylabel="Test accuracy (%)", ylim=(0, 100))
+    if settings.task.classifies:
+        axes.plot(curve["round"], 100 * curve.accuracy, marker=".")
+        axes.set(xlabel="Round", ylabel="Test accuracy (%)", ylim=(0, 100))
+    else:
+        axes.plot(curve["round"], curve.loss, marker=".")
+        axes.set(xlabel="Round", ylabel="Test loss")
     axes.set_title(f"{settings.method.name} on {settings.data.name}", parse_math=False)
     axes.grid(alpha=0.3)
     draw_cell(figure, grid[1], devices.distance_m, devices.sign_received, "Signs that arrived")

@@ -53,13 +53,15 @@ class RoundWatcher:
     """Shows the rows of a run on a meter."""
 
     def __init__(self, display: Meter) -> None:
-        self._display, self._accuracy, self._sent, self._lost = display, "–", 0.0, 0.0
+        self._display, self._score, self._sent, self._lost = display, "untested", 0.0, 0.0
 
     def __call__(self, row: dict[str, float]) -> None:
         """Take one row of rounds.csv."""
         if "accuracy" in row:
-            self._accuracy = f"{row['accuracy']:.1%}"
+            self._score = f"accuracy {row['accuracy']:.1%}"
+        elif "loss" in row:
+            self._score = f"loss {row['loss']:.4g}"
         self._sent += row["signs_sent"] + row["moduli_sent"]
         self._lost += row["signs_lost"] + row["moduli_lost"]
         lost = self._lost / max(self._sent, 1)
-        self._display.show(row["round"], f"accuracy {self._accuracy}  packets lost {lost:.0%}")
+        self._display.show(row["round"], f"{self._score}  packets lost {lost:.0%}")

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from spfl.conf.errors import SpflError
+from spfl.conf.errors import SettingError, SpflError
 from spfl.server_app.folder import writing
 
 ROUNDS, DEVICES = "rounds.csv", "devices.csv"
@@ -23,16 +23,36 @@ _COLUMNS = {
     ),
 }
 _DIAGNOSTICS = "gradient_energy estimate_error estimate_bias estimate_cosine loss_change bound"
+_SUMMED = (
+    *("time_s", "energy_j", "bits", "report_bits", "allocation_s", "wall_s", "solver_failures"),
+    *("signs_sent", "signs_lost", "moduli_sent", "moduli_lost"),
+    *("devices", "timeout", "error", "rejected", "restarted"),
+)
+
+
+def columns(metrics: list[str], diagnostics: bool) -> dict[str, list[str]]:
+    """Each table's columns. Metrics other than the accuracy come last."""
+    rounds = _COLUMNS[ROUNDS].split() + _DIAGNOSTICS.split() * diagnostics
+    own = [name for name in metrics if name != "accuracy"]
+    if taken := [name for name in own if name in (*rounds, *_SUMMED)]:
+        raise SettingError(f"task.metrics: {taken[0]} is a column of {ROUNDS} already. Rename it.")
+    return {ROUNDS: rounds + own, DEVICES: _COLUMNS[DEVICES].split()}
+
+
+def added(
+    totals: Mapping[str, float], row: Mapping[str, float]
+) -> tuple[dict[str, float], dict[str, float]]:
+    """A run's sums after one more round, and those of them that are columns."""
+    sums = {name: totals.get(name, 0) + row.get(name, 0) for name in _SUMMED}
+    bits = sums["bits"] + sums["report_bits"]
+    return sums, {"clock_s": sums["time_s"], "total_energy_j": sums["energy_j"], "total_bits": bits}
 
 
 class Table:
     """A CSV file that grows by whole rounds, and is cut back to a checkpoint on resume."""
 
-    def __init__(self, path: Path, size: int, diagnostics: bool) -> None:
-        self._path, self.size = path, size
-        self._columns = _COLUMNS[path.name].split()
-        if diagnostics and path.name == ROUNDS:
-            self._columns += _DIAGNOSTICS.split()
+    def __init__(self, path: Path, size: int, columns: list[str]) -> None:
+        self._path, self.size, self._columns = path, size, columns
         with writing(path):
             self._file = path.open("ab", buffering=0)
             self._file.truncate(size)

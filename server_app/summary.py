@@ -7,18 +7,19 @@ from typing import Any
 from spfl.conf.schema import Settings
 from spfl.server_app.folder import PICTURE
 from spfl.strategy.base import UplinkStrategy
+from spfl.workload.datasets import Loaded
 
 # Below this share of packets, losses or arrivals are too rare to affect a comparison.
 _RARE = 0.002
 
 
 def of_totals(
-    settings: Settings, totals: dict[str, float], strategy: UplinkStrategy
+    settings: Settings, totals: dict[str, float], strategy: UplinkStrategy, data: Loaded
 ) -> dict[str, Any]:
     """The summary's figures and warnings, from a run's running sums."""
     sent = totals["signs_sent"] + totals["moduli_sent"]
     lost = totals["signs_lost"] + totals["moduli_lost"]
-    warnings = []
+    warnings = list(data.warnings)
     if sent and lost <= _RARE * sent and not strategy.make_link(settings.devices or 1).ideal:
         warnings.append(
             f"The channel lost {'almost ' * bool(lost)}nothing, so all methods will look alike. "
@@ -33,10 +34,13 @@ def of_totals(
     if any(absent.values()):
         counts = ", ".join(f"{count} {name}" for name, count in absent.items() if count)
         warnings.append(f"Some devices were absent from rounds ({counts}); see devices.csv.")
+    if restarts := int(totals.get("restarted", 0)):
+        warnings.append(f"Devices restarted and lost their state {restarts} times.")
     return {
         "method": settings.method.name,
         "seed": settings.seed,
         "devices": settings.devices,
+        "data": data.note,
         "sign_loss": totals["signs_lost"] / totals["signs_sent"] if totals["signs_sent"] else None,
         "modulus_loss": totals["moduli_lost"] / totals["moduli_sent"]
         if totals["moduli_sent"]
@@ -60,6 +64,11 @@ def _version(package: str) -> str | None:
         return None
 
 
+def introduce(data: Loaded) -> str:
+    """What was loaded, and what is doubtful about it, for the terminal."""
+    return "\n".join([f"Data      {data.note}", *(f"Warning: {text}" for text in data.warnings)])
+
+
 def describe(summary: dict[str, Any], path: Path) -> str:
     """A few lines for the terminal."""
     losses = [
@@ -69,9 +78,16 @@ def describe(summary: dict[str, Any], path: Path) -> str:
     ]
     if summary["modulus_loss"] is None:
         losses = [text.replace(" sign", "") for text in losses]
+    after = f"after {summary['rounds']} rounds of {summary['method']}"
+    others = {name: summary[name] for name in summary["metrics"] if name != "accuracy"}
+    scores = [f"{name} {'undefined' if v is None else f'{v:.4g}'}" for name, v in others.items()]
+    if "accuracy" in summary:
+        scores = [f"loss {summary['loss']:.3f}", *scores]
+        head = f"Accuracy  {summary['accuracy']:.1%} {after}"
+    else:
+        head = f"Loss      {summary['loss']:.4g} {after}"
     lines = [
-        f"Accuracy  {summary['accuracy']:.1%} after {summary['rounds']} rounds of "
-        f"{summary['method']} (loss {summary['loss']:.3f})",
+        head + f" ({', '.join(scores)})" * bool(scores),
         f"Lost      {' and '.join(losses) or 'nothing was sent'}",
         f"Uplink    {summary['clock_s']:.4g} s, {summary['energy_j']:.3g} J and "
         f"{summary['bits'] / 1e6:.4g} Mbit, simulated",

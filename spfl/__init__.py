@@ -12,7 +12,9 @@ stand_in_for_links()
 
 if TYPE_CHECKING:
     from spfl.api import Result, allocate, load, run
-    from spfl.channel.link import Plan
+    from spfl.channel.codecs.base import Acknowledgement, Codec
+    from spfl.channel.model import ChannelModel
+    from spfl.channel.plan import Plan
     from spfl.client_app.mod import uplink_mod
     from spfl.conf.errors import SpflError
     from spfl.conf.schema import Channel, Options
@@ -20,18 +22,24 @@ if TYPE_CHECKING:
     from spfl.strategy.dds import DDSStrategy
     from spfl.strategy.error_free import ErrorFreeStrategy
     from spfl.strategy.one_bit import OneBitStrategy
+    from spfl.strategy.round import Arrival, Round
     from spfl.strategy.scheduling import SchedulingStrategy
     from spfl.strategy.spfl import SPFLStrategy
     from spfl.strategy.spfl_plus import SPFLPlusStrategy
 
 __all__ = [
+    "Acknowledgement",
+    "Arrival",
     "Channel",
+    "ChannelModel",
+    "Codec",
     "DDSStrategy",
     "ErrorFreeStrategy",
     "OneBitStrategy",
     "Options",
     "Plan",
     "Result",
+    "Round",
     "SPFLPlusStrategy",
     "SPFLStrategy",
     "SchedulingStrategy",
@@ -44,13 +52,18 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Acknowledgement": "channel.codecs.base",
+    "Arrival": "strategy.round",
     "Channel": "conf.schema",
+    "ChannelModel": "channel.model",
+    "Codec": "channel.codecs.base",
     "DDSStrategy": "strategy.dds",
     "ErrorFreeStrategy": "strategy.error_free",
     "OneBitStrategy": "strategy.one_bit",
     "Options": "conf.schema",
-    "Plan": "channel.link",
+    "Plan": "channel.plan",
     "Result": "api",
+    "Round": "strategy.round",
     "SPFLPlusStrategy": "strategy.spfl_plus",
     "SPFLStrategy": "strategy.spfl",
     "SchedulingStrategy": "strategy.scheduling",

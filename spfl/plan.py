@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from flwr.app import Array, ArrayRecord
 from matplotlib.figure import Figure
-from scipy.optimize import brentq
 
 from spfl.channel.codecs.sign_modulus import SignModulusCodec
 from spfl.channel.layout import Layout
-from spfl.channel.link import Link, Plan
+from spfl.channel.link import Link
+from spfl.channel.plan import Plan
 from spfl.conf.errors import SettingError
 from spfl.conf.schema import Settings
 from spfl.server_app import folder
@@ -45,9 +45,10 @@ def survey(link: Link, bits: tuple[int, int], retries: int, wanted_q: float) -> 
     plan = Plan(beta, *bits, alpha=0.5, retransmissions=retries)
     q, p = link.success(plan)
     log_once = np.log(-np.expm1(np.log1p(-wanted_q) / (retries + 1)))
-    log_gain = brentq(
-        lambda x: np.exp(link.fading.log_success(np.exp(x))) - np.exp(log_once), -200, 50
-    )
+    # Bisection, for all devices at once: each may have a law of its own.
+    log_gain, span = np.full(len(link), -200.0), 256.0
+    while (span := span / 2) > 1e-12:
+        log_gain += span * (link.log_success(np.exp(log_gain + span)) >= log_once)
     # The signs have half of the power on half of the share, so their SNR is gain × SNR / β.
     log_snr = log_gain + link.log_snr - np.log(beta)
     band_hz = beta * link.bandwidth_hz / 2

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from spfl.channel.codecs.whole import WholeCodec
-from spfl.channel.link import Plan
+from spfl.channel.plan import Plan
 from spfl.channel.vectors import Values
 from spfl.conf import schema
 from spfl.conf.fields import setting
@@ -32,9 +32,9 @@ class DDSStrategy(OnePacketStrategy):
             return WholeCodec(self.length, self.setup.quantizer.bits, self.segments)
         return WholeCodec(self.length, self.options.rotated_bits - 1, [], rotated=True)
 
-    def coefficients(self, now: Round, plan: Plan, arrived: Values) -> Values:
+    def coefficients(self, this_round: Round, plan: Plan, arrived: Values) -> Values:
         """As `weighting` says."""
-        weights = now.weights * arrived
+        weights = this_round.weights * arrived
         if self.options.weighting == "inverse_q":
-            return weights / np.maximum(now.link.success(plan)[0], 1e-300)
+            return weights / np.maximum(this_round.link.success(plan)[0], 1e-300)
         return mean_of(weights) if self.options.weighting == "received" else weights

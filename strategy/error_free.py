@@ -2,7 +2,8 @@
 
 from dataclasses import replace
 
-from spfl.channel.link import Link, Plan
+from spfl.channel.link import Link
+from spfl.channel.plan import Plan
 from spfl.channel.vectors import Values
 from spfl.strategy.one_packet import OnePacketStrategy
 from spfl.strategy.round import Round
@@ -15,6 +16,6 @@ class ErrorFreeStrategy(OnePacketStrategy):
         """The same cell, with no outage."""
         return replace(super().make_link(devices), ideal=True)
 
-    def coefficients(self, now: Round, plan: Plan, arrived: Values) -> Values:
+    def coefficients(self, this_round: Round, plan: Plan, arrived: Values) -> Values:
         """The mean, weighted by examples."""
-        return now.weights * arrived
+        return this_round.weights * arrived

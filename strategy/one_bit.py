@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from spfl.channel.codecs.sign_only import SignCodec
-from spfl.channel.link import Plan
+from spfl.channel.plan import Plan
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values, Vector
 from spfl.conf import schema
@@ -34,20 +34,20 @@ class OneBitStrategy(OnePacketStrategy):
         """Signs alone."""
         return SignCodec(self.length)
 
-    def coefficients(self, now: Round, plan: Plan, arrived: Values) -> Values:
+    def coefficients(self, this_round: Round, plan: Plan, arrived: Values) -> Values:
         """The mean of those that arrived."""
-        return mean_of(now.weights * arrived)
+        return mean_of(this_round.weights * arrived)
 
-    def estimate(self, now: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
+    def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
         """A tied vote leaves its parameter alone."""
-        return self._combined(super().estimate(now, plan, arrivals))
+        return self._combined(super().estimate(this_round, plan, arrivals))
 
-    def expectation(self, now: Round, plan: Plan, gradients: list[Vector]) -> Vector:
+    def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector:
         """Sampled over arrivals, and over the random signs of zeros."""
-        rng = Key(self.setup.seed, now.number).stream("diagnostic signs")
+        rng = Key(self.setup.seed, this_round.number).stream("diagnostic signs")
         signs = np.sign(gradients)
         zeros, mean = signs == 0, np.zeros(self.length, np.float32)
-        for factors in self.coefficients(now, plan, self.patterns(now, plan, _VOTES)):
+        for factors in self.coefficients(this_round, plan, self.patterns(this_round, plan, _VOTES)):
             signs[zeros] = 2 * rng.integers(2, size=zeros.sum(), dtype=np.int8) - 1
             mean += self._combined(factors.astype(np.float32) @ signs) / _VOTES
         return mean

@@ -6,7 +6,7 @@ import numpy as np
 
 from spfl.channel.codecs.sign_only import SignCodec
 from spfl.channel.codecs.whole import WholeCodec
-from spfl.channel.link import Plan
+from spfl.channel.plan import Plan
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values, Vector
 from spfl.strategy.base import UplinkStrategy
@@ -26,36 +26,38 @@ class OnePacketStrategy(UplinkStrategy):
         """The paper's quantizer, signs and moduli together."""
         return WholeCodec(self.length, self.setup.quantizer.bits, self.segments)
 
-    def allocate(self, now: Round) -> Plan:
+    def allocate(self, this_round: Round) -> Plan:
         """Every device gets 1/K of the band."""
-        return self.share_among(np.ones(len(now.devices), bool))
+        return self.share_among(np.ones(len(this_round.devices), bool))
 
     def share_among(self, chosen: Values) -> Plan:
         """Even shares for the chosen devices, and silence for the others."""
         bits = self.codec.packet_bits + self.extra_bits
-        return Plan(beta=chosen / chosen.sum(), sign_bits=chosen * bits)
+        return Plan(beta=chosen / chosen.sum(), base_bits=chosen * bits)
 
     @abstractmethod
-    def coefficients(self, now: Round, plan: Plan, arrived: Values) -> Values:
+    def coefficients(self, this_round: Round, plan: Plan, arrived: Values) -> Values:
         """Each device's factor in ĝ. `arrived` has the devices on its last axis."""
 
-    def estimate(self, now: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
+    def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
         """Σ coefficient · decoded."""
-        arrived = np.zeros(len(now.devices), bool)
+        arrived = np.zeros(len(this_round.devices), bool)
         arrived[[arrival.index for arrival in arrivals]] = True
-        factors = self.coefficients(now, plan, arrived).tolist()
+        factors = self.coefficients(this_round, plan, arrived).tolist()
         return self.total(lambda arrival: factors[arrival.index] * self.decode(arrival), arrivals)
 
-    def expectation(self, now: Round, plan: Plan, gradients: list[Vector]) -> Vector:
+    def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector:
         """The codec has no bias, so only the coefficients need averaging."""
-        factors = self.coefficients(now, plan, self.patterns(now, plan, PATTERNS)).mean(axis=0)
+        factors = self.coefficients(
+            this_round, plan, self.patterns(this_round, plan, PATTERNS)
+        ).mean(axis=0)
         return (factors @ np.asarray(gradients)).astype(np.float32)
 
-    def patterns(self, now: Round, plan: Plan, count: int) -> Values:
+    def patterns(self, this_round: Round, plan: Plan, count: int) -> Values:
         """Imagined arrivals under this plan, stratified so that each device's rate is its q."""
-        rng = Key(self.setup.seed, now.number).stream("diagnostics")
-        strata = np.tile((np.arange(count)[:, None] + 0.5) / count, len(now.devices))
-        return rng.permuted(strata, axis=0) < now.link.success(plan)[0]
+        rng = Key(self.setup.seed, this_round.number).stream("diagnostics")
+        strata = np.tile((np.arange(count)[:, None] + 0.5) / count, len(this_round.devices))
+        return rng.permuted(strata, axis=0) < this_round.link.success(plan)[0]
 
 
 def mean_of(weights: Values) -> Values:

@@ -5,8 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from spfl.channel.link import Plan
-from spfl.channel.transmission import draw_gains
+from spfl.channel.plan import Plan
 from spfl.channel.vectors import Values
 from spfl.conf import schema
 from spfl.conf.fields import setting
@@ -15,7 +14,9 @@ from spfl.strategy.round import Round
 
 
 class SchedulingStrategy(OnePacketStrategy):
-    """The only method that sees the round's fade before it allocates."""
+    """It sees the round's fade before it allocates."""
+
+    assumes = ("fade",)
 
     class Options(schema.Options):
         """The scheduler's settings."""
@@ -26,23 +27,22 @@ class SchedulingStrategy(OnePacketStrategy):
             "received", "Divide by those received, or by those scheduled"
         )
 
-    def allocate(self, now: Round) -> Plan:
+    def allocate(self, this_round: Round) -> Plan:
         """Even shares for the best devices."""
-        fades = draw_gains(now.link, self.setup.seed, now.number, now.devices, 0)[:, 1]
-        return self.share_among(self._best(now, fades))
+        return self.share_among(self._best(this_round))
 
-    def coefficients(self, now: Round, plan: Plan, arrived: Values) -> Values:
+    def coefficients(self, this_round: Round, plan: Plan, arrived: Values) -> Values:
         """As `weighting` says."""
         if self.options.weighting == "received":
-            return mean_of(now.weights * arrived)
-        return mean_of(now.weights * (plan.beta > 0)) * arrived
+            return mean_of(this_round.weights * arrived)
+        return mean_of(this_round.weights * (plan.beta > 0)) * arrived
 
-    def patterns(self, now: Round, plan: Plan, count: int) -> Values:
+    def patterns(self, this_round: Round, plan: Plan, count: int) -> Values:
         """The fade is known when the plan is made, so the arrivals are too."""
-        fades = draw_gains(now.link, self.setup.seed, now.number, now.devices, 0)[:, 1]
-        return (fades >= now.link.thresholds(plan)[0])[None]
+        return (this_round.known_fade >= this_round.link.thresholds(plan)[0])[None]
 
-    def _best(self, now: Round, fades: Values) -> Values:
-        quality = np.log(fades) + (now.link.log_snr if self.options.rank_by == "gain" else 0)
+    def _best(self, this_round: Round) -> Values:
+        fades = this_round.known_fade
+        quality = np.log(fades) + (this_round.link.log_snr if self.options.rank_by == "gain" else 0)
         count = max(math.ceil(self.options.share * len(fades) - 1e-9), 1)
         return np.argsort(np.argsort(-quality)) < count

@@ -6,8 +6,8 @@ from typing import Any, Literal
 import numpy as np
 
 from spfl.channel.codecs.sign_modulus import SignModulusCodec
-from spfl.channel.link import Plan
 from spfl.channel.packets import unpack_signs
+from spfl.channel.plan import Plan
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Vector
 from spfl.conf import schema
@@ -32,10 +32,10 @@ class SPFLStrategy(UplinkStrategy):
         )
         sign_retransmissions: int = setting(0, "Further tries of a lost sign packet", ge=0, le=100)
 
-    def allocate(self, now: Round) -> Plan:
+    def allocate(self, this_round: Round) -> Plan:
         """Step 5: minimise Σ G. An ideal channel leaves nothing to decide."""
-        problem = self.problem(now)
-        solve = allocator("uniform" if now.link.ideal else self.setup.allocator.name)
+        problem = self.problem(this_round)
+        solve = allocator("uniform" if this_round.link.ideal else self.setup.allocator.name)
         found = solve(problem, float(self.state.get("price", 0)) or None)
         notes = {"objective": problem.objective(found.alpha, found.beta)}
         notes["solver_failures"] = found.solver_failures
@@ -44,17 +44,17 @@ class SPFLStrategy(UplinkStrategy):
             notes |= {"lower_bound": found.lower_bound, "optimality_gap": gap, "price": found.price}
         return replace(problem.plan(found.alpha, found.beta), notes=notes)
 
-    def estimate(self, now: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
+    def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
         """Step 7: ĝ = Σ w · C · s ⊙ (the moduli, or ḡ if they were lost) / q."""
 
         def term(arrival: Arrival) -> Vector:
-            if arrival.second is None:
-                moduli = self._compensation(now, arrival.index)
+            if arrival.refinement is None:
+                moduli = self._compensation(this_round, arrival.index)
             else:
-                moduli = self.codec.moduli(arrival.second)
+                moduli = self.codec.moduli(arrival.refinement)
                 if self.options.compensation == "local":
                     self.state[f"moduli/{arrival.key.device}"] = moduli
-            signs = unpack_signs(arrival.first, self.length)
+            signs = unpack_signs(arrival.base, self.length)
             signs *= moduli
             signs *= arrival.weight / arrival.q
             return signs
@@ -75,27 +75,34 @@ class SPFLStrategy(UplinkStrategy):
         seeded = self.options.compensation == "seed"
         return SignModulusCodec(self.length, self.setup.quantizer.bits, self.segments, seeded)
 
-    def problem(self, now: Round) -> Problem:
+    def problem(self, this_round: Round) -> Problem:
         """The round's allocation problem, with each G weighted by its device's examples."""
-        own, fill = now.reports["energy"], now.reports["compensation-energy"]
+        own, fill = (
+            this_round.reports["squared-norm"],
+            this_round.reports["compensation-squared-norm"],
+        )
         return Problem(
-            now.link,
+            this_round.link,
             self.codec.sign_bits + self.extra_bits,
             self.codec.modulus_bits,
             own,
             fill,
-            np.minimum(now.reports["overlap"], np.sqrt(own * fill)),
-            now.reports["quantization-error"],
+            np.minimum(this_round.reports["overlap"], np.sqrt(own * fill)),
+            this_round.reports["quantization-error"],
             self.setup.allocator.smoothness,
             self.options.sign_retransmissions,
-        ).weighted(now.weights * len(now.devices))
+        ).weighted(this_round.weights * len(this_round.devices))
 
-    def expectation(self, now: Round, plan: Plan, gradients: list[Vector]) -> Vector:
+    def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector:
         """Σ w · s ⊙ (p·|g| + (1 − p)·ḡ), over the devices whose signs can arrive."""
-        weights = now.weights * (now.link.success(plan)[0] > 0)
+        weights = this_round.weights * (this_round.link.success(plan)[0] > 0)
         mean = np.zeros(self.length, np.float32)
-        for index, (g, p) in enumerate(zip(gradients, now.link.refinement(plan), strict=True)):
-            mean += weights[index] * (p * g + (1 - p) * np.sign(g) * self._compensation(now, index))
+        for index, (g, p) in enumerate(
+            zip(gradients, this_round.link.refinement(plan), strict=True)
+        ):
+            mean += weights[index] * (
+                p * g + (1 - p) * np.sign(g) * self._compensation(this_round, index)
+            )
         return mean
 
     @classmethod
@@ -115,7 +122,7 @@ class SPFLStrategy(UplinkStrategy):
         if (setup.devices or 0) * setup.server.fraction > SCA_MAX_DEVICES:
             raise SettingError(f"allocator=sca is limited to {SCA_MAX_DEVICES} devices. Use dual.")
 
-    def _compensation(self, now: Round, index: int) -> Vector:
-        key = Key(self.setup.seed, now.number, int(now.devices[index]))
-        energy = float(now.reports["energy"][index])
-        return self.codec.compensation(self.reference(key.device), energy, key)
+    def _compensation(self, this_round: Round, index: int) -> Vector:
+        key = Key(self.setup.seed, this_round.number, int(this_round.devices[index]))
+        squared_norm = float(this_round.reports["squared-norm"][index])
+        return self.codec.compensation(self.reference(key.device), squared_norm, key)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from spfl.channel.codecs.rotated import RotatedCodec
-from spfl.channel.link import Plan
+from spfl.channel.plan import Plan
 from spfl.channel.vectors import Vector
 from spfl.conf import schema
 from spfl.conf.errors import SettingError
@@ -49,27 +49,29 @@ class SPFLPlusStrategy(UplinkStrategy):
         """M. The device subtracts it if that leaves less to send."""
         return self.state.get(f"memory/{device}")
 
-    def allocate(self, now: Round) -> Plan:
+    def allocate(self, this_round: Round) -> Plan:
         """Minimise the mean squared error of ĝ, from the statistics of the channel alone."""
-        importance = now.weights**2 * now.reports["energy"]
-        even = self.setup.allocator.name == "uniform" or now.link.ideal
-        plan = self.choices.plan(now.devices, importance, even)
-        errors = self.choices.relative_error(now.link, plan)[importance > 0]
+        importance = this_round.weights**2 * this_round.reports["squared-norm"]
+        even = self.setup.allocator.name == "uniform" or this_round.link.ideal
+        plan = self.choices.plan(this_round.devices, importance, even)
+        errors = self.choices.relative_error(this_round.link, plan)[importance > 0]
         with np.errstate(over="ignore"):
             predicted = float((importance[importance > 0] * errors).sum())
         return replace(plan, notes={"objective": predicted})
 
-    def estimate(self, now: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
+    def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
         """The memory, corrected by what arrived."""
         anchors = {
             index: memory
-            for index in np.flatnonzero(now.reports["subtracted"] * now.weights).tolist()
-            if (memory := self.reference(now.devices[index])) is not None
+            for index in np.flatnonzero(
+                this_round.reports["subtracted"] * this_round.weights
+            ).tolist()
+            if (memory := self.reference(this_round.devices[index])) is not None
         }
         remembered = np.zeros(self.length, np.float32)
         for index, memory in anchors.items():
-            remembered += float(now.weights[index]) * memory
-        inflation = self.choices.inflation(now.link, plan)
+            remembered += float(this_round.weights[index]) * memory
+        inflation = self.choices.inflation(this_round.link, plan)
 
         def term(arrival: Arrival) -> Vector:
             decoded = self.decode(arrival)
@@ -84,11 +86,11 @@ class SPFLPlusStrategy(UplinkStrategy):
 
         return remembered + self.total(term, arrivals)
 
-    def expectation(self, now: Round, plan: Plan, gradients: list[Vector]) -> Vector | None:
+    def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector | None:
         """The true mean, by construction. Without the rotation it is unknown."""
         if not self.options.rotation:
             return None
-        return np.average(gradients, axis=0, weights=now.weights).astype(np.float32)
+        return np.average(gradients, axis=0, weights=this_round.weights).astype(np.float32)
 
     @classmethod
     def refuse(cls, setup: schema.Setup, options: Any) -> None:

@@ -13,9 +13,14 @@ U = TypeVar("U")
 
 def cores(workers: int | None) -> int:
     """`workers`, or else the cores that this process may use."""
-    if workers:
-        return workers
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return workers or _usable_cores()
+
+
+@lru_cache
+def _usable_cores() -> int:
+    from joblib import cpu_count  # It heeds the affinity mask, and a container's CPU quota.
+
+    return int(cpu_count())
 
 
 @lru_cache

@@ -11,9 +11,10 @@ import numpy as np
 
 from spfl.channel import lloyd_max, packets
 from spfl.channel.codecs.base import Codec, Numbers, check_magnitudes
+from spfl.channel.released import Reported
 from spfl.channel.rotation import Rotation, Shuffle, rotated_length
 from spfl.channel.streams import Key
-from spfl.channel.vectors import Values, Vector, energy, inner
+from spfl.channel.vectors import Values, Vector, inner, squared_norm
 
 SCALE_BITS = 32
 # From this length on, the error's limit for long vectors is good to a fraction of a percent.
@@ -28,7 +29,7 @@ class RotatedCodec(Codec):
     """
 
     rotation: bool = True
-    reports = ("energy", "subtracted")
+    reports = ("squared-norm", "subtracted")
 
     @property
     def coordinates(self) -> int:
@@ -51,42 +52,44 @@ class RotatedCodec(Codec):
         self, gradient: Vector, reference: Vector | None, key: Key
     ) -> tuple[Vector, Numbers]:
         """Keep the gradient less the server's memory of it, if that is the shorter vector."""
-        whole = energy(gradient)
+        whole = squared_norm(gradient)
         if reference is not None:
             residual = gradient - reference
-            if (left := energy(residual)) < whole:
-                return residual, {"energy": left, "subtracted": 1.0}
-        return gradient, {"energy": whole, "subtracted": 0.0}
+            if (left := squared_norm(residual)) < whole:
+                return residual, Reported({"squared-norm": left, "subtracted": 1.0})
+        return gradient, Reported({"squared-norm": whole, "subtracted": 0.0})
 
     def encode(self, kept: Vector, order: Numbers, key: Key) -> tuple[bytes, bytes]:
         """Code the first m rotated coordinates."""
         signs, bits = int(order["signs"]), int(order["bits"])
         rotated = self._mixer(key).forward(kept)[:signs]
-        moduli, total = np.abs(rotated), energy(rotated)
-        first = _scale(total, float(moduli.sum())) + np.packbits(rotated < 0).tobytes()
+        moduli, total = np.abs(rotated), squared_norm(rotated)
+        base = _scale(total, float(moduli.sum())) + np.packbits(rotated < 0).tobytes()
         if not bits:
-            return first, b""
+            return base, b""
         codes = lloyd_max.nearest(moduli, bits, np.sqrt(total / signs))
         overlap = inner(moduli, lloyd_max.levels(bits).take(codes))
-        return first, _scale(total, overlap) + packets.pack_codes(codes, bits)
+        return base, _scale(total, overlap) + packets.pack_codes(codes, bits)
 
-    def decode(self, first: bytes, second: bytes | None, order: Numbers, key: Key) -> Vector:
+    def decode(self, base: bytes, refinement: bytes | None, order: Numbers, key: Key) -> Vector:
         """An unbiased estimate of the kept vector, with or without the moduli."""
         signs, bits = int(order["signs"]), int(order["bits"])
-        rotated = packets.unpack_signs(first[SCALE_BITS // 8 :], signs)
-        scale = packets.unpack_floats(second or first, 1)[0] * np.float32(self.coordinates / signs)
-        if second:
-            codes = packets.unpack_codes(second[SCALE_BITS // 8 :], signs, bits)
+        rotated = packets.unpack_signs(base[SCALE_BITS // 8 :], signs)
+        scale = packets.unpack_floats(refinement or base, 1)[0] * np.float32(
+            self.coordinates / signs
+        )
+        if refinement:
+            codes = packets.unpack_codes(refinement[SCALE_BITS // 8 :], signs, bits)
             rotated *= (scale * lloyd_max.levels(bits)).take(codes)
         else:
             rotated *= scale
         return self._mixer(key).inverse(rotated)
 
-    def check(self, first: bytes, second: bytes, report: Numbers) -> None:
+    def check(self, base: bytes, refinement: bytes, report: Numbers) -> None:
         """The signs' scale is at most the norm, and the moduli's at most twice that."""
-        check_magnitudes(first, 1, np.sqrt(report["energy"]))
-        if second:
-            check_magnitudes(second, 1, 2 * np.sqrt(report["energy"]))
+        check_magnitudes(base, 1, np.sqrt(report["squared-norm"]))
+        if refinement:
+            check_magnitudes(refinement, 1, 2 * np.sqrt(report["squared-norm"]))
 
     def _mixer(self, key: Key) -> Rotation | Shuffle:
         return (Rotation if self.rotation else Shuffle)(self.length, key.stream("rotation"))

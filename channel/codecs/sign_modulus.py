@@ -9,18 +9,24 @@ import numpy as np
 from spfl.channel import packets
 from spfl.channel.codecs.base import Codec, Numbers, check_magnitudes
 from spfl.channel.quantizer import Quantizer
+from spfl.channel.released import Reported
 from spfl.channel.streams import Key
-from spfl.channel.vectors import Values, Vector, energy, inner
+from spfl.channel.vectors import Values, Vector, inner, squared_norm
 
 
 @dataclass(frozen=True)
 class SignModulusCodec(Codec):
-    """Signs in the first packet and moduli in the second."""
+    """The signs are the base packet, and the moduli its refinement."""
 
     bits: int
     segments: list[int]
     seeded: bool = False
-    reports: ClassVar = ("energy", "compensation-energy", "overlap", "quantization-error")
+    reports: ClassVar = (
+        "squared-norm",
+        "compensation-squared-norm",
+        "overlap",
+        "quantization-error",
+    )
 
     @cached_property
     def quantizer(self) -> Quantizer:
@@ -45,7 +51,7 @@ class SignModulusCodec(Codec):
             shape = key.stream("compensation").standard_exponential(self.length, np.float32)
         else:
             shape = np.ones(self.length, np.float32)
-        return shape * np.float32(np.sqrt(gradient_energy / energy(shape)))
+        return shape * np.float32(np.sqrt(gradient_energy / squared_norm(shape)))
 
     def pack(self, gradient: Vector, moduli: Vector, key: Key) -> tuple[Values, float]:
         """Both packets end to end, and δ²."""
@@ -59,13 +65,13 @@ class SignModulusCodec(Codec):
         self, gradient: Vector, reference: Vector | None, key: Key
     ) -> tuple[Values, Numbers]:
         """‖g‖², ‖ḡ‖², υ and δ². The packets need no order, so they are what is kept."""
-        moduli, total = np.abs(gradient), energy(gradient)
+        moduli, total = np.abs(gradient), squared_norm(gradient)
         if not np.isfinite(total):  # Nothing can be packed, and the server will reject this.
             return gradient, dict.fromkeys(self.reports, total)
         fill = self.compensation(reference, total, key)
         both, error = self.pack(gradient, moduli, key)
-        values = total, energy(fill), inner(moduli, fill), error
-        return both, dict(zip(self.reports, values, strict=True))
+        values = total, squared_norm(fill), inner(moduli, fill), error
+        return both, Reported(dict(zip(self.reports, values, strict=True)))
 
     def encode(self, kept: Values, order: Numbers, key: Key) -> tuple[bytes, bytes]:
         """Moduli that get no power are not sent."""
@@ -78,12 +84,14 @@ class SignModulusCodec(Codec):
         codes = packets.unpack_codes(packet[ranges.nbytes :], self.length, self.bits)
         return self.quantizer.restore(ranges, codes)
 
-    def decode(self, first: bytes, second: bytes | None, order: Numbers, key: Key) -> Vector:
+    def decode(self, base: bytes, refinement: bytes | None, order: Numbers, key: Key) -> Vector:
         """Signs times moduli, or bare signs."""
-        signs = packets.unpack_signs(first, self.length)
-        return signs if second is None else np.multiply(signs, self.moduli(second), out=signs)
+        signs = packets.unpack_signs(base, self.length)
+        return (
+            signs if refinement is None else np.multiply(signs, self.moduli(refinement), out=signs)
+        )
 
-    def check(self, first: bytes, second: bytes, report: Numbers) -> None:
+    def check(self, base: bytes, refinement: bytes, report: Numbers) -> None:
         """No modulus exceeds the norm."""
-        if second:
-            check_magnitudes(second, 2 * len(self.segments), np.sqrt(report["energy"]))
+        if refinement:
+            check_magnitudes(refinement, 2 * len(self.segments), np.sqrt(report["squared-norm"]))

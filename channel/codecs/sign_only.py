@@ -21,6 +21,6 @@ class SignCodec(Codec):
         """Pack the signs."""
         return packets.pack_signs(kept, key.stream("quantizer")), b""
 
-    def decode(self, first: bytes, second: bytes | None, order: Numbers, key: Key) -> Vector:
+    def decode(self, base: bytes, refinement: bytes | None, order: Numbers, key: Key) -> Vector:
         """±1 for each parameter."""
-        return packets.unpack_signs(first, self.length)
+        return packets.unpack_signs(base, self.length)

@@ -8,8 +8,9 @@ import numpy as np
 from spfl.channel.codecs.base import Codec, Numbers
 from spfl.channel.codecs.rotated import RotatedCodec
 from spfl.channel.codecs.sign_modulus import SignModulusCodec
+from spfl.channel.released import Reported
 from spfl.channel.streams import Key
-from spfl.channel.vectors import Values, Vector, energy
+from spfl.channel.vectors import Values, Vector, squared_norm
 
 
 @dataclass(frozen=True)
@@ -40,25 +41,25 @@ class WholeCodec(Codec):
         self, gradient: Vector, reference: Vector | None, key: Key
     ) -> tuple[Values, Numbers]:
         """The packet does not depend on the order, so it is what is kept."""
-        (codec, fixed, _, _), total = self._parts, energy(gradient)
+        (codec, fixed, _, _), total = self._parts, squared_norm(gradient)
         if not np.isfinite(total):  # Nothing can be packed, and the server will reject this.
             packet = gradient
         elif isinstance(codec, SignModulusCodec):
             packet = codec.pack(gradient, np.abs(gradient), key)[0]
         else:
             packet = np.frombuffer(b"".join(codec.encode(gradient, fixed, key)), np.uint8)
-        return packet, {"energy": total}
+        return packet, Reported({"squared-norm": total})
 
     def encode(self, kept: Values, order: Numbers, key: Key) -> tuple[bytes, bytes]:
-        """Everything goes in the first packet."""
+        """Everything goes in the base packet."""
         return kept.tobytes(), b""
 
-    def decode(self, first: bytes, second: bytes | None, order: Numbers, key: Key) -> Vector:
+    def decode(self, base: bytes, refinement: bytes | None, order: Numbers, key: Key) -> Vector:
         """An unbiased estimate of the gradient."""
         codec, fixed, cut, _ = self._parts
-        return codec.decode(first[: cut // 8], first[cut // 8 :] or None, fixed, key)
+        return codec.decode(base[: cut // 8], base[cut // 8 :] or None, fixed, key)
 
-    def check(self, first: bytes, second: bytes, report: Numbers) -> None:
+    def check(self, base: bytes, refinement: bytes, report: Numbers) -> None:
         """As for the two parts."""
         codec, _, cut, _ = self._parts
-        codec.check(first[: cut // 8], first[cut // 8 :], report)
+        codec.check(base[: cut // 8], base[cut // 8 :], report)

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from spfl.conf.errors import SpflError
 from spfl.engines.processes import Processes, free_ports, supervised
+from spfl.server_app.folder import FLOWER_HOME
 
 QUIET = {
     "FLWR_TELEMETRY_ENABLED": "0",
@@ -89,7 +90,7 @@ class Federation:
 @contextmanager
 def federation(logs: Path, workdir: str) -> Iterator[Federation]:
     """A federation with nothing started yet. All of it ends with the block."""
-    with tempfile.TemporaryDirectory(prefix="spfl-", ignore_cleanup_errors=True) as home:
+    with tempfile.TemporaryDirectory(None, FLOWER_HOME, logs, ignore_cleanup_errors=True) as home:
         ours = {"PATH": _search_path(), "FLWR_HOME": home, "PYTHONUNBUFFERED": "1"}
         with supervised({**QUIET, **os.environ, **ours}, workdir) as processes:
             yield Federation(processes, Path(home), logs)

@@ -12,6 +12,7 @@ from typing import Any
 
 from spfl.conf import errors
 from spfl.conf.errors import Interrupted, SettingError, SpflError
+from spfl.conf.own_code import refuse_unimportable
 from spfl.conf.schema import Settings
 from spfl.engines.federation import Process, federation
 from spfl.server_app import folder
@@ -43,6 +44,8 @@ settings = {settings}
 
 def refuse_unavailable(settings: Settings) -> None:
     """Raise an error if the engine cannot run here."""
+    if settings.engine != "local":
+        refuse_unimportable(settings.plain(), f"engine={settings.engine}")
     if settings.engine == "simulation" and find_spec("ray") is None:
         raise SettingError("engine=simulation needs Ray: pip install '.[simulation]'.")
     if settings.engine == "deployment" and (settings.devices or 0) > MAX_LOCAL_SUPERNODES:
@@ -66,7 +69,7 @@ def train(
     settings: Settings, path: Path, watch: Watcher, stop: Callable[[], bool]
 ) -> dict[str, Any]:
     """Run the ServerApp on a folder that is ready for it, and return the summary."""
-    logs = path / "logs"
+    logs = path / folder.LOGS
     with folder.writing(logs):
         logs.mkdir(exist_ok=True)
         if (path / ROUNDS).exists():  # Rows past the checkpoint are about to be redone.

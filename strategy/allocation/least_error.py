@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from spfl.channel.codecs.rotated import RotatedCodec
-from spfl.channel.link import Link, Plan
+from spfl.channel.link import Link
+from spfl.channel.plan import Plan
 from spfl.channel.vectors import Values
 from spfl.strategy.allocation.problem import tempered_inverse
 from spfl.strategy.allocation.search import divide_band, share_grid
@@ -61,8 +62,8 @@ class LeastError:
         return Plan(
             beta=beta,
             alpha=alpha,
-            sign_bits=self.codec.sign_bits(signs) + self.extra_bits,
-            modulus_bits=self.codec.modulus_bits(signs, bits),
+            base_bits=self.codec.sign_bits(signs) + self.extra_bits,
+            refinement_bits=self.codec.modulus_bits(signs, bits),
             orders={"signs": signs, "bits": bits},
         )
 
@@ -85,7 +86,7 @@ def _best_choices(
     link: Link, codec: RotatedCodec, grid: Values, counts: Values, extra_bits: int, most_bits: int
 ) -> Values:
     """One device's rows of the table."""
-    log_success, band, every = link.fading.quick_log_success, grid[:, None], counts[-1:]
+    log_success, band, every = link.quick_log_success, grid[:, None], counts[-1:]
     log_q = log_success(link.need(codec.sign_bits(counts) + extra_bits, band))
     errors = [codec.inflation(counts, 0) * tempered_inverse(log_q)]
     choices = [(1.0, count, 0) for count in counts]

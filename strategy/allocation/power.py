@@ -32,7 +32,7 @@ class PowerSearch:
     def scan(self) -> tuple[Values, Values]:
         """The best log-odds of a coarse scan, and its spacing."""
         # It runs from well below an even split of outage to where the moduli never arrive.
-        log_modulus, tail = np.log(self._modulus), 1.8 + self._problem.link.fading.shadowing_db / 2
+        log_modulus, tail = np.log(self._modulus), self._problem.link.fading.log_reach
         low = np.minimum(np.maximum((np.log(self._sign) - log_modulus) / 2 - 2.5, -12), -2)
         span = np.minimum(np.maximum(tail - log_modulus, 1), _LOG_ODDS_LIMIT) - low
         best = self.costs(low + np.multiply.outer(_SCAN, span)).argmin(axis=0)

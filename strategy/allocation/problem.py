@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from spfl.channel.link import Link, Plan, with_retries
+from spfl.channel.link import Link, with_retries
+from spfl.channel.plan import Plan
 from spfl.channel.vectors import Values
 
 SCA_MAX_DEVICES = 200
@@ -80,8 +81,8 @@ class Problem:
         return Plan(
             beta=beta,
             alpha=alpha,
-            sign_bits=np.where(beta > 0, self.sign_bits, 0),
-            modulus_bits=np.where((beta > 0) & (alpha < 1), self.modulus_bits, 0),
+            base_bits=np.where(beta > 0, self.sign_bits, 0),
+            refinement_bits=np.where((beta > 0) & (alpha < 1), self.modulus_bits, 0),
             halved=True,
             retransmissions=self.retransmissions,
         )
@@ -93,9 +94,7 @@ class Problem:
 
     def costs(self, alpha: Values, beta: Values) -> Values:
         """Each device's G = A·p + B·p² + C·p/q + D/q, exactly; infinite where 1/q overflows."""
-        log_q, log_p = map(
-            self.link.fading.log_success, self.link.thresholds(self.plan(alpha, beta))
-        )
+        log_q, log_p = map(self.link.log_success, self.link.thresholds(self.plan(alpha, beta)))
         log_q, p = with_retries(log_q, self.retransmissions), np.exp(log_p)
         a, b, c, d = self.coefficients
         with np.errstate(all="ignore"):
@@ -110,7 +109,7 @@ class Problem:
     def search_costs(self, sign_threshold: Values, modulus_threshold: Values | None) -> Values:
         """G for tables of thresholds, fast and always finite. None means that no moduli go."""
         a, b, c, d = self.coefficients
-        log_success = self.link.fading.quick_log_success
+        log_success = self.link.quick_log_success
         inverse_q = tempered_inverse(
             with_retries(log_success(sign_threshold), self.retransmissions)
         )

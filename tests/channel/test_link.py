@@ -3,7 +3,7 @@ import pytest
 
 from spfl import Channel, Plan
 from spfl.channel.cell import place_in_disc
-from spfl.channel.transmission import draw_gains, transmit
+from spfl.channel.transmission import draw_fade, transmit
 
 LAWS = [
     {},
@@ -42,11 +42,9 @@ def test_the_search_table_follows_the_exact_law(law):
 def test_drawn_rounds_match_q_p_and_their_cost(fading, retries):
     link = Channel(reference_gain_db=-39, fading=fading).link(4, seed=1)
     plan = Plan(BETA, 62_008, 186_664, ALPHA, retransmissions=retries)
-    rounds = [
-        transmit(link, plan, draw_gains(link, 0, n, np.arange(4), retries)) for n in range(4000)
-    ]
-    signs = np.array([sent.sign_received for sent in rounds])
-    moduli = np.array([sent.modulus_received for sent in rounds])
+    rounds = [transmit(link, plan, draw_fade(link, 0, n)) for n in range(4000)]
+    signs = np.array([sent.base_received for sent in rounds])
+    moduli = np.array([sent.refinement_received for sent in rounds])
     once, p = link.success(Plan(BETA, 62_008, 186_664, ALPHA))
     q = 1 - (1 - once) ** (retries + 1)
     assert link.success(plan)[0] == pytest.approx(q)
@@ -57,9 +55,11 @@ def test_drawn_rounds_match_q_p_and_their_cost(fading, retries):
     assert np.mean([sent.energy_j for sent in rounds], axis=0) == pytest.approx(joules, rel=0.03)
 
 
-def test_retries_leave_the_first_fades_as_they_were():
-    link, devices = Channel(distribution="rician", shadowing_db=3).link(3), np.arange(3)
-    assert (draw_gains(link, 5, 7, devices, 4)[:, :2] == draw_gains(link, 5, 7, devices, 0)).all()
+def test_a_device_meets_the_same_fade_whoever_else_takes_part():
+    link = Channel(distribution="rician", shadowing_db=3).link(3)
+    whole, part = draw_fade(link, 5, 7), draw_fade(link.only(np.array([2])), 5, 7)
+    assert (part.base[0], part.refinement[0]) == (whole.base[2], whole.refinement[2])
+    assert len({*whole.base, *whole.refinement, *draw_fade(link, 5, 8).base}) == 9
 
 
 def test_the_edges_give_zero_and_not_nan():

@@ -58,10 +58,10 @@ def crash(content):
 
 
 BAD = {
-    "nan": ("train", setting(protocol.REPORT, "energy", float("nan"))),
-    "infinity": ("train", setting(protocol.REPORT, "energy", float("inf"))),
-    "negative": ("train", setting(protocol.REPORT, "energy", -1.0)),
-    "a list": ("train", setting(protocol.REPORT, "energy", [1.0])),
+    "nan": ("train", setting(protocol.REPORT, "squared-norm", float("nan"))),
+    "infinity": ("train", setting(protocol.REPORT, "squared-norm", float("inf"))),
+    "negative": ("train", setting(protocol.REPORT, "squared-norm", -1.0)),
+    "a list": ("train", setting(protocol.REPORT, "squared-norm", [1.0])),
     "no examples": ("train", setting(protocol.REPORT, "examples", 0)),
     "old report": ("train", setting(protocol.UPLINK, "round", 1)),
     "empty": ("train", lambda content: content.clear()),
@@ -152,12 +152,6 @@ def test_a_device_under_a_new_node_id_keeps_its_place_and_memory(monkeypatch):
             if dict(replies[0].content[protocol.UPLINK]) == {"step": "upload", "round": 3}:
                 self.connect(self.contexts.pop(3).node_config)
             return replies
-
-        def push_messages(self, messages):
-            keys = super().push_messages(messages)
-            for key in keys:
-                self._pushed[key].reply.result()
-            return keys
 
     monkeypatch.setattr(launch, "LocalGrid", Restarting)
     assert spfl.run(*words).summary["model_sha256"] == unbroken.summary["model_sha256"]

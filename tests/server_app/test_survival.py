@@ -103,7 +103,9 @@ def test_killed_halfway_through_writing_a_checkpoint(tmp_path):
     assert dead.returncode == -9 and rounds_done("run") == 4
     assert Checkpoint.load(tmp_path / "run/checkpoint.safetensors").round == 2
     assert command("run", "resume=true", "out=run").returncode == 0
-    assert_same("run", spfl.run(*words))
+    whole = spfl.run(*words)
+    assert_same("run", whole)
+    assert contents("run").keys() - {"run.png"} == contents(whole.folder).keys()
 
 
 @pytest.mark.processes
@@ -147,7 +149,7 @@ def test_divergence_stops_and_keeps_a_good_checkpoint(rate, method, tmp_path):
         ("checkpoint.safetensors", lambda b: b.replace(b'round\\": 3', b'round\\": 2'), "checksum"),
         (
             "checkpoint.safetensors",
-            lambda b: b.replace(b'version":"1', b'version":"7'),
+            lambda b: b.replace(b'version":"2', b'version":"7'),
             "version 7",
         ),
         ("devices.csv", lambda b: b[:200], "shorter than the checkpoint"),

@@ -7,7 +7,7 @@ import pytest
 from toy import column, distance, replays
 
 import spfl
-from spfl.strategy.bound import one_step_bound
+from spfl.strategy.allocation.bound import one_step_bound
 
 RNG = np.random.default_rng(0)
 GRADIENTS = (RNG.standard_normal((3, 200)) + 0.5).astype(np.float32)

@@ -38,11 +38,11 @@ def sabotage(message, context, call_next):
 
 
 app = ClientApp(mods=[sabotage])
-app.query()(uplink.introduce)
-app.train("upload")(uplink.upload)
 
 
 @app.train()
 def train(message, context):
+    if step := uplink.STEPS.get(uplink.envelope(message)["step"]):
+        return step(message, context)
     gradient = np.full(sum(json.loads(uplink.envelope(message)["sizes"])), 1e-3, np.float32)
     return uplink.report(message, context, gradient, np.empty(0), {"examples": 1})

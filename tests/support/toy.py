@@ -5,7 +5,6 @@ from contextlib import closing
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord
 
-from spfl.channel import protocol
 from spfl.client_app import uplink
 from spfl.engines.local import LocalGrid
 
@@ -20,10 +19,8 @@ class InlineGrid(LocalGrid):
 def device_app(gradients, examples):
     def app(message, context):
         asked = uplink.envelope(message)
-        if asked["step"] == protocol.HELLO:
-            return uplink.introduce(message, context)
-        if asked["step"] == protocol.UPLOAD:
-            return uplink.upload(message, context)
+        if asked["step"] in uplink.STEPS:
+            return uplink.STEPS[asked["step"]](message, context)
         k = asked["device"]
         return uplink.report(message, context, gradients[k], np.empty(0), {"examples": examples[k]})
 

@@ -1,11 +1,11 @@
 """Which Flower node is which device. A device is its partition id; node ids come and go."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from logging import WARNING
 from typing import Any
 
-from flwr.app import Message
+from flwr.app import ConfigRecord, Message, RecordDict
 from flwr.common import log
 from flwr.serverapp import Grid
 
@@ -20,10 +20,10 @@ _GRACE_S = 15.0
 class Roster:
     """Asks each new node who it is, without holding up a round."""
 
-    def __init__(self, hello: Callable[[int], Message], timeout_s: float) -> None:
+    def __init__(self, timeout_s: float) -> None:
         self.nodes: dict[int, int] = {}
         """The node of each device."""
-        self._hello, self._timeout_s = hello, timeout_s
+        self._timeout_s = timeout_s
         self._asked: dict[str, int] = {}
         self._claims: dict[int, int] = {}
         self._refused: dict[int, str] = {}
@@ -99,7 +99,7 @@ class Roster:
         self._asked = {key: node for key, node in self._asked.items() if node in self._online}
         known = {*self._claims, *self._asked.values(), *self._refused}
         if new := sorted(self._online - known):
-            keys = grid.push_messages([self._hello(node) for node in new])
+            keys = grid.push_messages([_hello(node) for node in new])
             self._asked |= {key: node for key, node in zip(keys, new, strict=False) if key}
         for reply in grid.pull_messages(list(self._asked)) if self._asked else ():
             if (node := self._asked.pop(reply.metadata.reply_to_message_id, None)) is not None:
@@ -140,6 +140,11 @@ class Roster:
         if 0 < self._federation < wanted:
             return f"{text} The nodes say that num-partitions={self._federation}."
         return f"{text} The wait is server.connect_timeout_s={self._timeout_s:g}."
+
+
+def _hello(node: int) -> Message:
+    content = RecordDict({protocol.UPLINK: ConfigRecord({"step": protocol.HELLO})})
+    return Message(content, node, protocol.MESSAGE_TYPE)
 
 
 def _listed(numbers: list[int]) -> str:

@@ -1,13 +1,14 @@
 """Read what devices send, and trust none of it until it is checked."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord
 
 from spfl.channel import protocol
 from spfl.channel.packets import BadReply
+from spfl.channel.released import Reported, report_name
 
 _MAX_EXAMPLES = 10**12
 
@@ -21,15 +22,18 @@ class Report:
     loss: float | None
     idle: frozenset[int]
     """The tensors whose gradient is zero throughout."""
+    holds_state: bool
+    restarted: bool
+    """Whether it has lost the state that it held."""
+    reply: Message
+    """As it came, for diagnostics."""
 
 
 def read_report(reply: Message, server_round: int, names: Iterable[str]) -> Report:
     """The checked scalars of a report."""
     envelope = _envelope(reply, server_round, protocol.TRAIN)
-    record = reply.content.get(protocol.REPORT)
-    if not isinstance(record, MetricRecord):
-        raise BadReply("it holds no report")
-    numbers = {name: _number(record, name) for name in names}
+    record = _scalars(reply)
+    numbers = Reported({name: _number(record, name) for name in map(report_name, names)})
     if negative := [name for name, value in numbers.items() if value < 0]:
         raise BadReply(f"its {negative[0]} is negative")
     examples = _number(record, "examples")
@@ -39,21 +43,45 @@ def read_report(reply: Message, server_round: int, names: Iterable[str]) -> Repo
     if not isinstance(idle, list):
         raise BadReply("its idle tensors are not a list")
     loss = _number(record, "loss") if "loss" in record else None
-    return Report(numbers, int(examples), loss, frozenset(i for i in idle if type(i) is int))
+    unused, restarted = frozenset(i for i in idle if type(i) is int), envelope.get("restarted")
+    return Report(
+        numbers, int(examples), loss, unused, restarted is not None, restarted is True, reply
+    )
 
 
 def read_packets(reply: Message, server_round: int, bits: tuple[int, int]) -> tuple[bytes, bytes]:
     """The two packets of an upload, which must be exactly as large as the plan was charged."""
     _envelope(reply, server_round, protocol.UPLOAD)
-    record = reply.content.get(protocol.VECTORS)
-    packets = []
-    for name, size in zip(("first", "second"), bits, strict=True):
-        array = record.get(name) if isinstance(record, ArrayRecord) else None
-        packet = array.data if isinstance(array, Array) else b""
+    base, refinement = (_data(reply, protocol.VECTORS, name) for name in protocol.PACKETS)
+    for name, packet, size in (("base packet", base, bits[0]), ("refinement", refinement, bits[1])):
         if 8 * len(packet) != size:
-            raise BadReply(f"its {name} packet has {8 * len(packet)} bits, not {size}")
-        packets.append(packet)
-    return packets[0], packets[1]
+            raise BadReply(f"its {name} has {8 * len(packet)} bits, not {size}")
+    return base, refinement
+
+
+def read_state(reply: Message) -> bytes:
+    """A copy of a device's state. The server never looks inside it."""
+    if not (copy := _data(reply, protocol.STATE, "copy")):
+        raise BadReply("it holds no state")
+    return copy
+
+
+def read_loss(reply: Message) -> float:
+    """The loss that diagnostics asked for."""
+    return _number(_scalars(reply), "loss")
+
+
+def _data(reply: Message, record_name: str, name: str) -> bytes:
+    record = reply.content.get(record_name)
+    array = record.get(name) if isinstance(record, ArrayRecord) else None
+    return array.data if isinstance(array, Array) else b""
+
+
+def _scalars(reply: Message) -> Mapping[str, object]:
+    record = reply.content.get(protocol.REPORT)
+    if not isinstance(record, MetricRecord):
+        raise BadReply("it holds no report")
+    return Reported(record)
 
 
 def _envelope(reply: Message, server_round: int, step: str) -> ConfigRecord:
@@ -65,7 +93,7 @@ def _envelope(reply: Message, server_round: int, step: str) -> ConfigRecord:
     return envelope
 
 
-def _number(record: MetricRecord, name: str) -> float:
+def _number(record: Mapping[str, object], name: str) -> float:
     value = record.get(name)
     if not isinstance(value, int | float):
         raise BadReply(f"its {name} is missing")

@@ -1,6 +1,6 @@
 """The right side of the paper's Theorem 1."""
 
-from spfl.channel.link import Plan
+from spfl.channel.plan import Plan
 from spfl.strategy.allocation.problem import Problem
 
 

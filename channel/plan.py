@@ -1,0 +1,78 @@
+"""How the devices are to send in one round."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spfl.channel.vectors import Values
+
+
+@dataclass(frozen=True, init=False)
+class Plan:
+    """How each device sends in one round. A scalar stands for every device.
+
+    A device sends a base packet, and perhaps a refinement that is of use only with it: SP-FL's
+    signs and moduli. Two packets each take half of its band. One takes all of it, unless `halved`.
+    `sign_bits` and `modulus_bits` are other names for `base_bits` and `refinement_bits`.
+    """
+
+    beta: Values
+    """β: share of the band."""
+    base_bits: Values
+    """Size of the base packet; 0 keeps the device silent."""
+    refinement_bits: Values
+    """Size of the refinement; 0 if there is none."""
+    alpha: Values
+    """α: share of the device's power for the base packet."""
+    halved: bool
+    retransmissions: int
+    """Further tries of a lost base packet."""
+    orders: dict[str, Values]
+    """Numbers for each device's codec."""
+    notes: dict[str, float]
+    """Figures for the round's metrics. `objective` is also a column of rounds.csv."""
+
+    def __init__(
+        self,
+        beta: Any,
+        base_bits: Any = None,
+        refinement_bits: Any = 0,
+        alpha: Any = 1.0,
+        halved: bool = False,
+        retransmissions: int = 0,
+        orders: dict[str, Values] | None = None,
+        notes: dict[str, float] | None = None,
+        *,
+        sign_bits: Any = None,
+        modulus_bits: Any = None,
+    ) -> None:
+        def each(value: Any, kind: type) -> Values:
+            return np.broadcast_to(np.asarray(value, kind), np.shape(beta))
+
+        if base_bits is None and sign_bits is None:
+            raise TypeError("a plan needs base_bits, the size of each device's packet")
+        vars(self).update(
+            beta=np.asarray(beta, float),
+            base_bits=each(base_bits if sign_bits is None else sign_bits, int),
+            refinement_bits=each(refinement_bits if modulus_bits is None else modulus_bits, int),
+            alpha=each(alpha, float),
+            halved=halved,
+            retransmissions=retransmissions,
+            orders=orders or {},
+            notes=notes or {},
+        )
+        if not (self.beta.min() >= 0 and self.beta.sum() <= 1 + 1e-9):
+            raise ValueError("a plan's shares of the band must be at least 0 and sum to at most 1")
+        if not (self.alpha.min() >= 0 and self.alpha.max() <= 1):
+            raise ValueError("a plan's shares of power must lie between 0 and 1")
+
+    @property
+    def sign_bits(self) -> Values:
+        """`base_bits`, as SP-FL calls it."""
+        return self.base_bits
+
+    @property
+    def modulus_bits(self) -> Values:
+        """`refinement_bits`, as SP-FL calls it."""
+        return self.refinement_bits

@@ -1,0 +1,26 @@
+"""A run's score: the mean of its tests in the last fifth of its rounds. One test is too noisy."""
+
+import csv
+from pathlib import Path
+
+from spfl.server_app.records import ROUNDS
+
+
+def tail_scores(path: Path, rounds: int, every: int, last: dict[str, float]) -> dict[str, float]:
+    """`tail_NAME` for each score in `last`, which is the final test.
+
+    A run that diverged missed some tests. They count at the scores of the model that it stopped at.
+    """
+    start = 4 * rounds // 5
+    due = rounds // every - start // every + bool(rounds % every)
+    with (path / ROUNDS).open(encoding="utf-8") as file:
+        # A run that was extended holds one more test than an unbroken one, at its former end.
+        tests = [
+            row
+            for row in csv.DictReader(file)
+            if start < (number := int(row["round"])) < rounds and not number % every
+        ]
+    return {
+        f"tail_{name}": (sum(float(row[name]) for row in tests) + (due - len(tests)) * score) / due
+        for name, score in last.items()
+    }

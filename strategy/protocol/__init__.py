@@ -1,0 +1,1 @@
+"""Flower's messages, the roster of nodes, and checks on replies. No method's maths is here."""

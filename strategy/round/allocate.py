@@ -1,0 +1,56 @@
+"""Allocate: tell the method what it may know, and take its plan."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from spfl.channel.link import Link
+from spfl.channel.plan import Plan
+from spfl.channel.released import Reported, report_name
+from spfl.channel.transmission import Fade
+from spfl.conf.errors import SpflError
+from spfl.strategy.protocol.devices import Answers
+from spfl.strategy.protocol.replies import Report
+from spfl.strategy.round.method import Method
+from spfl.strategy.round.values import Round
+
+
+@dataclass(frozen=True)
+class Planned:
+    """A method's plan, what it was made from, and the time that it took."""
+
+    round: Round
+    plan: Plan
+    orders: dict[int, dict[str, float]]
+    """What each device that may send is told."""
+    seconds: float
+
+
+def allocate(
+    method: Method, number: int, reports: Answers[Report], link: Link, fade: Fade
+) -> Planned:
+    """The plan for the devices that reported."""
+    answers = reports.answers.values()
+    examples = np.array([answer.examples for answer in answers], float)
+    numbers = {
+        name: np.array([answer.numbers[name] for answer in answers])
+        for name in map(report_name, method.codec.reports)
+    }
+    known = fade.base.copy() if "fade" in method.assumes else None
+    weights = examples / examples.sum()
+    this_round = Round(number, link.devices, weights, Reported(numbers), link, known)
+    started = time.perf_counter()
+    plan = method.allocate(this_round)
+    seconds = time.perf_counter() - started
+    return Planned(this_round, plan, _orders(link, plan), seconds)
+
+
+def _orders(link: Link, plan: Plan) -> dict[int, dict[str, float]]:
+    if plan.beta.shape != (len(link),):
+        raise SpflError(f"The method planned for {plan.beta.size} devices; {len(link)} reported.")
+    columns = {"alpha": plan.alpha, "beta": plan.beta, **plan.orders}
+    return {
+        int(link.devices[index]): {name: float(column[index]) for name, column in columns.items()}
+        for index in np.flatnonzero(plan.base_bits).tolist()
+    }

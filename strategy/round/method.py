@@ -1,0 +1,106 @@
+"""What a method supplies to the round, and what it may rely on. It knows nothing of messages."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from spfl.channel.codecs.base import Codec
+from spfl.channel.layout import Layout
+from spfl.channel.link import Link
+from spfl.channel.plan import Plan
+from spfl.channel.protocol import MAX_PARAMETERS
+from spfl.channel.released import keep_keywords
+from spfl.channel.vectors import Values, Vector
+from spfl.conf import schema
+from spfl.conf.errors import SettingError
+from spfl.strategy.round.values import Arrival, Round
+from spfl.strategy.threads import in_order
+
+# Shorter models decode so fast that threads only wait for each other.
+_THREADS_FROM = 500_000
+# Adam's step does not scale with the gradient, so the devices' step size says nothing about it.
+_ADAM_STEP = 0.003
+
+
+class Method(ABC):
+    """A codec for the devices, an allocation, and an estimator.
+
+    A method keeps whatever must outlive a round in `state`, and writes there only in `estimate`;
+    checkpoints then need no more code.
+    """
+
+    Options: ClassVar[type[schema.Options]] = schema.Options
+    assumes: tuple[str, ...] = ()
+    """With "fade", the method is told each round's fade before it allocates."""
+    whole_packet: ClassVar[bool] = False
+    """Whether the base packet holds the moduli too."""
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        keep_keywords(cls)
+
+    def __init__(self, step: float, settings: Mapping[str, Any]) -> None:
+        own = self.Options.model_fields
+        self.setup = schema.Setup.checked({n: v for n, v in settings.items() if n not in own})
+        self.options: Any = self.Options.checked({n: v for n, v in settings.items() if n in own})
+        self.refuse(self.setup, self.options)
+        self.step = step
+        self.state: dict[str, Values] = {}
+
+    @classmethod  # noqa: B027 (most methods refuse nothing)
+    def refuse(cls, setup: schema.Setup, options: Any) -> None:
+        """Raise `SettingError` for settings that this method cannot combine."""
+
+    @abstractmethod
+    def make_codec(self) -> Codec:
+        """The devices' codec, for `length` parameters in `segments`."""
+
+    def reference(self, device: int) -> Vector | None:
+        """A vector that goes down to the device's codec with the model."""
+        return None
+
+    @abstractmethod
+    def allocate(self, this_round: Round) -> Plan:
+        """Share out the band and the power. The base packet must have room for `extra_bits`."""
+
+    @abstractmethod
+    def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
+        """ĝ from what got through, which may be nothing."""
+
+    def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector | None:
+        """E[ĝ] before this round's estimate, if it is known. Only diagnostics ask."""
+        return None
+
+    def make_link(self, devices: int) -> Link:
+        """The uplink of the whole cell."""
+        return self.setup.channel.link(devices, self.setup.seed)
+
+    def step_at(self, server_round: int) -> float:
+        """The server's step size after the decays so far."""
+        server = self.setup.server
+        step = server.learning_rate or (_ADAM_STEP if server.optimizer == "adam" else self.step)
+        return step * server.decay ** ((server_round - 1) // server.decay_every)
+
+    def decode(self, arrival: Arrival) -> Vector:
+        """One device's gradient, as its codec reads it."""
+        return self.codec.decode(arrival.base, arrival.refinement, arrival.order, arrival.key)
+
+    def total(self, term: Callable[[Arrival], Vector], arrivals: list[Arrival]) -> Vector:
+        """Σ term(arrival), added in device order."""
+        total = np.zeros(self.length, np.float32)
+        workers = self.setup.workers if self.length >= _THREADS_FROM else 1
+        for vector in in_order(term, arrivals, workers):
+            total += vector
+        return total
+
+    def fit(self, layout: Layout, devices: int) -> None:
+        """Take on a model's layout and a cell, before the first round."""
+        self.layout, sizes = layout, layout.parameters.sizes
+        self.length, self.extra_bits = sum(sizes), 32 * sum(layout.buffers.sizes)
+        if not 0 < self.length <= MAX_PARAMETERS:
+            raise SettingError(f"A model needs 1 to {MAX_PARAMETERS:,} parameters to train.")
+        self.segments = sizes if self.setup.quantizer.range == "tensor" else [self.length]
+        self.link = self.make_link(devices)
+        self.codec = self.make_codec()

@@ -1,0 +1,78 @@
+"""The values that pass from one stage of a round to the next."""
+
+from dataclasses import dataclass, field, replace
+
+from spfl.channel.codecs.base import Numbers
+from spfl.channel.link import Link
+from spfl.channel.streams import Key
+from spfl.channel.vectors import Values
+
+Model = dict[str, Values]
+"""Parameters and buffers by name."""
+
+
+@dataclass(frozen=True)
+class Round:
+    """What a method knows of a round. Each array has an entry for each device that reported."""
+
+    number: int
+    devices: Values
+    weights: Values
+    """Shares of the examples, summing to 1."""
+    reports: dict[str, Values]
+    link: Link
+    fade: Values | None = None
+    """The fade that each base packet will meet. Only a method that assumes it is told."""
+
+    @property
+    def known_fade(self) -> Values:
+        """`fade`, for a method that cannot do without it."""
+        if self.fade is None:
+            raise ValueError('only a method with assumes = ("fade",) is told the fade')
+        return self.fade
+
+    def without(self, gone: Values) -> "Round":
+        """The round with the weight of the `gone` devices shared among the others."""
+        weights = self.weights * ~gone
+        return replace(self, weights=weights / weights.sum())
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """A device whose base packet got through."""
+
+    index: int
+    """Its place in the round's arrays."""
+    key: Key
+    order: Numbers
+    base: bytes
+    refinement: bytes | None
+    """None if it was lost or not sent."""
+    weight: float
+    q: float
+
+    @property
+    def first(self) -> bytes:
+        """The released name of `base`."""
+        return self.base
+
+    @property
+    def second(self) -> bytes | None:
+        """The released name of `refinement`."""
+        return self.refinement
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A finished round, for the records and for the next round."""
+
+    summary: dict[str, float]
+    devices: list[dict[str, float | str]]
+    faults: dict[int, str]
+    """Why each absent device was absent."""
+    model: Model
+    estimate: Values | None = None
+    moments: dict[str, Values] = field(default_factory=dict)
+    """The state of the server's optimiser."""
+    arrived: dict[int, bool] = field(default_factory=dict)
+    """The devices whose base packet got through, and whether their refinement did."""
