@@ -6,7 +6,7 @@ import numpy as np
 
 from spfl.channel.vectors import Values
 from spfl.conf.errors import SettingError
-from spfl.workload.examples import Examples, Reading, listed
+from spfl.workload.examples import Examples, Part, Reading, listed
 
 # A test set has leaked if it repeats this much more than the training set repeats itself.
 _LEAK_SHARE = 0.1
@@ -17,19 +17,24 @@ _IMPOSSIBLE_SPREAD = 50
 _SAMPLE = 1000
 
 
-def repeats(train: Values, test: Values) -> tuple[int, float]:
-    """How many test inputs are also training inputs, and the share of those that recur anyway."""
-    if train.dtype != test.dtype:
-        train, test = train.astype(np.float32), test.astype(np.float32)
-    seen = Counter(hash(row.tobytes()) for row in train)
-    natural = sum(count for count in seen.values() if count > 1) / len(train)
-    return sum(hash(row.tobytes()) in seen for row in test), natural
+def _repeats(train: list[int], test: list[int]) -> tuple[int, float]:
+    """How many of `test` are in `train`, and the share of `train` that recurs within it."""
+    seen = Counter(train)
+    natural = sum(count for count in seen.values() if count > 1) / max(len(train), 1)
+    return sum(row in seen for row in test), natural
 
 
-def is_copy(train: Values, test: Values) -> bool:
+def is_copy(train: Part, test: Part) -> bool:
     """Whether `test` is taken from `train`, beyond what inputs with few values would explain."""
-    count, natural = repeats(train, test)
-    return count >= _MOSTLY * len(test) and (natural < 0.5 or np.array_equal(train, test))
+    ours, theirs = (
+        [
+            hash((x.tobytes(), str(y.tolist())))
+            for x, y in zip(part.inputs, part.labels, strict=True)
+        ]
+        for part in (train, test)
+    )
+    count, natural = _repeats(ours, theirs)
+    return count > _MOSTLY * len(theirs) and (natural < 0.5 or ours == theirs)
 
 
 def pair(train: Examples, test: Examples, reading: Reading) -> None:
@@ -37,7 +42,10 @@ def pair(train: Examples, test: Examples, reading: Reading) -> None:
     if train.classes:
         _same_labels(present(train), present(test), train.classes, reading)
         _plausible_classes(np.concatenate([train.labels, test.labels]), train.classes, reading)
-    count, natural = repeats(train.inputs, test.inputs)
+    inputs = [train.inputs, test.inputs]
+    if train.inputs.dtype != test.inputs.dtype:
+        inputs = [part.batch(slice(None))[0].astype(np.float32) for part in (train, test)]
+    count, natural = _repeats(*([hash(row.tobytes()) for row in rows] for rows in inputs))
     share = count / len(test)
     if share >= _MOSTLY or (count > _FEW_REPEATS and share > natural + _LEAK_SHARE):
         reading.warnings.append(

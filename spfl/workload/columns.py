@@ -33,6 +33,16 @@ def _is_numeric(cell: str) -> bool:
     return bool(_NUMERIC.fullmatch(cell.strip(_UNITS))) and not _DATE.fullmatch(cell)
 
 
+def _without_unit(cells: tuple[str, ...]) -> list[str]:
+    """`12 m` as `12`, if the whole column is in that unit."""
+    unit = next((cell for cell in cells if not is_gap(cell)), "").rpartition(" ")[2]
+    if unit and not _is_numeric(unit):
+        bare = [cell.removesuffix(f" {unit}") for cell in cells]
+        if all(is_gap(cell) or _is_numeric(cell) for cell in bare):
+            return bare
+    return list(cells)
+
+
 class Sheet:
     """A table by its columns. Faults are raised as `ValueError`, with their line."""
 
@@ -43,7 +53,9 @@ class Sheet:
         self.columns: dict[str, list[str]] = {}
         for place, (name, cells) in enumerate(zip(found.header, columns, strict=True)):
             if name or any(cells):
-                self.columns[name or f"unnamed_{place}"] = list(cells)
+                self.columns[name or f"unnamed_{place}"] = (
+                    list(cells) if name in labels else _without_unit(cells)
+                )
         numeric = (cells for cells in self.columns.values() if self._holds_numbers(cells))
         values = {cell for cells in numeric for cell in cells}
         numbers = (cell.strip(_UNITS) for cell in values if _is_numeric(cell))

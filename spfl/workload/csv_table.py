@@ -1,5 +1,6 @@
 """A table with a row for each example: its features, and a column of labels."""
 
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -58,8 +59,14 @@ def _naming(path: object) -> Iterator[None]:
         raise SettingError(f"Table {path}: {error}.") from None
 
 
+def _normal(text: str) -> str:
+    """One spelling for accents and for full-width digits, whichever system saved them."""
+    return unicodedata.normalize("NFKC", text)
+
+
 def _names(columns: str | list[str]) -> list[str]:
-    return [plain_name(name) for name in ([columns] if isinstance(columns, str) else columns)]
+    names = [columns] if isinstance(columns, str) else columns
+    return [plain_name(_normal(name)) for name in names]
 
 
 def _files(root: Path, reading: Reading) -> dict[str | None, Path]:
@@ -85,7 +92,7 @@ def _files(root: Path, reading: Reading) -> dict[str | None, Path]:
 
 
 def _sheet(path: Path, labels: list[str], reading: Reading) -> Sheet:
-    text = read_text(path, "table")
+    text = _normal(read_text(path, "table"))
     found = table.parse(text, lambda h: len(h) > 1 and set(labels) <= set(h), comments=False)
     if found is None and labels == ["label"]:
         found = table.parse(

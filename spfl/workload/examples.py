@@ -41,9 +41,13 @@ class Examples:
 
         The scale is fixed, so that devices with their own data agree on it.
         """
-        inputs = np.array(self.inputs[indices])
+        sliced = isinstance(indices, slice)
+        inputs = (
+            np.array(self.inputs[indices]) if sliced else self.inputs.take(np.asarray(indices), 0)
+        )
         if inputs.dtype == np.uint8:
-            inputs = inputs * np.float32(4 / 255)
+            inputs = inputs.astype(np.float32)
+            inputs *= np.float32(4 / 255)
             inputs -= 2
         return inputs, np.array(self.labels[indices])
 
@@ -85,5 +89,5 @@ class Reading:
 
 def listed(names: Iterable[object], most: int = 6) -> str:
     """The first few of `names`, on one line."""
-    words = [" ".join(str(name).split())[:200] for name in names]
+    words = [text if (text := str(name)).isprintable() else repr(text) for name in names]
     return ", ".join(words[:most]) + (f" and {len(words) - most:,} more" * (len(words) > most))

@@ -34,7 +34,7 @@ def load(root: Path, split: str, side: int, classes: list[str] | None = None) ->
 
 
 def read(root: Path, side: int | None, stated: list[float] | None, reading: Reading) -> Parts:
-    """The splits as bytes. Deeper images are scaled from the `stated` range, if any."""
+    """The splits as bytes. A `stated` range is that of the deeper images, if there are any."""
     side, tree = side or DEFAULT_SIDE, image_tree.find(root, reading)
     reading.agree("classes", lambda: sorted({name for _, found in tree.values() for name in found}))
     files = {
@@ -51,10 +51,16 @@ def read(root: Path, side: int | None, stated: list[float] | None, reading: Read
     scales = _scales(list(decoded.values()), stated, reading)
     if stacks := [d.paths[i] for d in decoded.values() for i in np.flatnonzero(d.facts["pages"])]:
         reading.warnings.append(f"Only the first page is read of {listed(stacks, 1)}.")
+    shallow = reading.agree(
+        "8-bit", lambda: not any(d.facts["kind"].any() for d in decoded.values())
+    )
     parts = {}
     for split, (folder, found) in tree.items():
         names = np.repeat(list(found), [len(paths) for paths in found.values()])
-        parts[split] = Part(decoded[split].scaled(scales), names, str(folder))
+        squares = decoded[split].scaled(scales)
+        if stated and shallow and not decoded[split].facts["kind"].any():  # Masks, for example.
+            squares = np.rint(np.interp(np.arange(256), stated, [0, 255])).astype(np.uint8)[squares]
+        parts[split] = Part(squares, names, str(folder))
     return parts
 
 

@@ -32,6 +32,8 @@ def find(root: Path, reading: Reading) -> dict[str, tuple[Path, Classes]]:
     others = [name for name in names if name not in marked]
     # Among cars and ships, `train` is a class.
     if not all(choices.values()) and others and not any(_folders(root / name) for name in marked):
+        if choices["test"]:
+            reading.warnings.append(f"{root / choices['test'][0]} is read as a class, not a split.")
         return {"train": (root, _unsplit(root, reading, wanted))}
 
     found: dict[str, tuple[Path, Classes]] = {}

@@ -27,24 +27,26 @@ def read(settings: Settings, reading: Reading) -> Parts:
     loader = _Loader(settings, reading)
     parts, names = {}, {}
     for split in reading.splits:
+        if loader.unsplit:
+            break
         try:
             parts[split], names[split] = loader.split(split, "data")
         except SettingError as error:
             if split == "test" or reading.need_train:
                 raise
             reading.remarks.append(f"no training split was read ({str(error).rstrip('.')})")
-    if len(parts) == 2 and checks.is_copy(parts["train"].inputs, parts["test"].inputs):
+    if len(parts) == 2 and checks.is_copy(parts["train"], parts["test"]):
         # Both splits start from one seed, so that a random split is cut alike for both.
         # A Dataset that draws its examples at random then draws the same ones twice.
         again, _ = loader.split("test", "test data")
-        if not checks.is_copy(parts["train"].inputs, again.inputs):
+        if not checks.is_copy(parts["train"], again):
             parts["test"] = again
             reading.warnings.append(
                 f"{loader.target} repeats the training set as its test set when both start from "
                 "one seed, so the test set was drawn from another. That is right for made-up "
                 "examples. If it only augments the same ones, the score is not a test score."
             )
-        elif loader.switch == "split" or (loader.switch and loader.hidden):
+        elif loader.guessed:
             raise SettingError(
                 f"{loader.target} gives the training set again when `{loader.switch}` asks for "
                 "the test set. Name a function that returns (train, test)."
@@ -70,7 +72,10 @@ class _Loader:
         if "**" in self._inherited and "train" in free:
             choices.append("train")
         self.switch = choices[0] if choices else None
-        self.hidden = self.switch not in self._own
+        self._hidden = self.switch not in self._own
+        # Only `train`, named in the signature, leaves no doubt about how to ask for a split.
+        self.guessed = self._hidden or self.switch == "split"
+        self.unsplit = False
 
     def split(self, split: str, purpose: str) -> tuple[Part, list[Any]]:
         """One split, and the `classes` of its Dataset."""
@@ -87,20 +92,19 @@ class _Loader:
 
     def _dataset(self, split: str) -> Any:
         dataset: Any = None
-        if self.hidden and not self._is_class:  # A function of **kwargs may not want `train`.
+        if self._hidden and not self._is_class:  # A function of **kwargs may not want `train`.
             with suppress(SettingError) if self.switch else nullcontext():
                 dataset = self._call(split, split, tell=False)
         if not _is_pair(dataset) and (self.switch or dataset is None):
             dataset = self._first_that_builds(split)
         if _is_pair(dataset):
-            self.switch = self.switch if not self.hidden else None
+            self.guessed = False
             return dataset[split == "test"]
-        if self.switch is None:
-            fixed = [name for name in ("train", "split") if name in self._settings.data.args]
-            cause = f", but data.args.{fixed[0]} fixes it" if fixed else ""
+        self.unsplit = self.switch is None
+        if self.unsplit and (fixed := {"train", "split"} & set(self._settings.data.args)):
             raise SettingError(
-                f"data._target_={self.target} must return (train, test), or take `train` or "
-                f"`split` to choose between them{cause}."
+                f"{self.target} must be asked for each split in turn, but data.args.{min(fixed)} "
+                "fixes it. Leave that out, or name a function that returns (train, test)."
             )
         return dataset
 
@@ -108,7 +112,7 @@ class _Loader:
         errors = []
         for word in _SPLIT_WORDS[split] if self.switch == "split" else (split,):
             try:
-                dataset = self._call(split, word, tell=self.hidden)
+                dataset = self._call(split, word, tell=self._hidden)
             except SettingError as error:
                 errors.append(error)
                 continue

@@ -56,7 +56,8 @@ def _cifar10(data: Data, split: str) -> Arrays:
         found = CIFAR10(str(root), train=split == "train", download=download)
         return found.data, np.array(found.targets)
 
-    return _fetched(data, unpack, [CIFAR10.filename], "CIFAR-10", "cifar-10-batches-py/")
+    archives = {CIFAR10.filename: [CIFAR10.url]}
+    return _fetched(data, unpack, archives, "CIFAR-10", "cifar-10-batches-py/")
 
 
 def _fashion_mnist(data: Data, split: str) -> Arrays:
@@ -71,12 +72,19 @@ def _fashion_mnist(data: Data, split: str) -> Arrays:
         found = FashionMNIST(str(root), train=split == "train", download=download)
         return found.data.numpy(), found.targets.numpy()
 
-    archives = [f"FashionMNIST/raw/{name}" for names in _IDX.values() for name in names]
+    archives = {
+        f"FashionMNIST/raw/{name}": [mirror + name for mirror in FashionMNIST.mirrors]
+        for name, _ in FashionMNIST.resources
+    }
     return _fetched(data, unpack, archives, "Fashion-MNIST", "its four .gz files")
 
 
 def _fetched(
-    data: Data, unpack: Callable[[Path, bool], Arrays], archives: list[str], name: str, files: str
+    data: Data,
+    unpack: Callable[[Path, bool], Arrays],
+    archives: dict[str, list[str]],
+    name: str,
+    files: str,
 ) -> Arrays:
     root = Path(data.root)
     try:

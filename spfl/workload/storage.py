@@ -5,10 +5,13 @@ Each writer holds a lock and uses one fixed scratch name, so it clears what a ki
 
 import hashlib
 import json
+import logging
 import os
 import shutil
+import urllib.request
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from http.client import HTTPException
 from pathlib import Path
 from typing import TypeVar
 
@@ -23,6 +26,7 @@ T = TypeVar("T")
 _CACHE_VERSION = 2
 _CACHE_WAIT_S = 10
 _DOWNLOAD_WAIT_S = 3600
+_STALL_S = 60
 _LOCK = ".spfl.lock"
 _SCRATCH = ".spfl.partial"
 
@@ -70,10 +74,10 @@ def alone_in(root: Path) -> Iterator[None]:
         yield
 
 
-def downloaded(root: Path, read: Callable[[Path, bool], T], archives: list[str]) -> T:
+def downloaded(root: Path, read: Callable[[Path, bool], T], archives: dict[str, list[str]]) -> T:
     """`read(folder, download)` of `root`, where only whole files ever appear.
 
-    Those of `archives` that are in `root` already need not be fetched again.
+    `archives` gives the mirrors of each file. `read` must verify them, and unpack them.
     """
     scratch = root / _SCRATCH
     with alone_in(root):
@@ -81,10 +85,12 @@ def downloaded(root: Path, read: Callable[[Path, bool], T], archives: list[str])
         with suppress(RuntimeError, OSError):
             return read(root, False)
         try:
-            for name in archives:
+            for name, urls in archives.items():
+                (scratch / name).parent.mkdir(parents=True, exist_ok=True)
                 if (root / name).is_file():
-                    (scratch / name).parent.mkdir(parents=True, exist_ok=True)
                     shutil.copyfile(root / name, scratch / name)
+                else:
+                    _fetch(urls, scratch / name)
             data = read(scratch, True)
             for path in [path for path in scratch.rglob("*") if path.is_file()]:
                 (target := root / path.relative_to(scratch)).parent.mkdir(
@@ -94,3 +100,16 @@ def downloaded(root: Path, read: Callable[[Path, bool], T], archives: list[str])
             return data
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _fetch(urls: list[str], path: Path) -> None:
+    """torchvision would ask for each file twice, and hold the lock for ever if a mirror stalls."""
+    faults = []
+    for url in urls:
+        logging.getLogger("spfl").warning("Downloading %s", url)
+        try:
+            with urllib.request.urlopen(url, timeout=_STALL_S) as reply, path.open("wb") as file:
+                return shutil.copyfileobj(reply, file)
+        except (OSError, HTTPException) as error:
+            faults.append(f"{url}: {error}")
+    raise OSError("; ".join(faults))

@@ -210,6 +210,8 @@ def hidden(**kwargs): return Base(".", **kwargs)
 def paired(**kwargs): return Base(".", True, **kwargs), Base(".", False, **kwargs)
 def only_val(split): return pairs({"train": True, "val": False}[split])
 def lax(split): return pairs(split != "validation")[: 8 if split == "train" else 4]
+def flipped(split): return [(x, y ^ (split == "test")) for x, y in pairs(True)]
+def whole(): return pairs(True)
 def deaf(**kwargs): return pairs(True)
 def same(): return pairs(True), pairs(True)
 def cut(train): return torch.utils.data.random_split(pairs(True), [6, 2])[1 - train]
@@ -245,8 +247,13 @@ def test_a_call_that_cannot_reach_the_test_split_is_refused(loaders, call, said)
         loaders(*call.split())
 
 
+def test_a_dataset_without_splits_is_held_out(loaders):
+    loaded, train = loaders("whole")
+    assert sorted(loaded.test.labels) == [0, 1] and len(rows(train) - rows(loaded.test)) == 6
+
+
 def test_the_seed_neither_repeats_made_up_examples_nor_spoils_a_random_split(loaders):
-    assert warned(loaders("same")[0], "REPEATS")
+    assert all(warned(loaders(name)[0], "REPEATS") for name in ("same", "flipped"))
     for name in ("Drawn", "cut"):
         loaded, train = loaders(name)
         assert not rows(loaded.test) & rows(train)

@@ -129,6 +129,13 @@ def test_modes_and_depths_may_be_mixed():
     assert warned(loaded, "first page is read of") and warned(loaded, "pages.tif")
 
 
+def test_masks_of_ones_are_stretched_on_request():
+    for split, mask in (("train", RAMP > 99), ("test", RAMP > 199)):
+        pillow(place(f"d/{split}/a/x.png"), mask.astype("u1"))
+    assert warned(both(*WORDS)[0], "data.pixel_range")
+    assert (both(*WORDS, "data.pixel_range=[0,1]")[1].inputs == 255 * (RAMP > 99)).all()
+
+
 def test_pixels_that_cannot_be_shown_are_named():
     noise("train/a", "test/a")
     tiff("d/train/a/x.tif", np.where(RAMP > 9, RAMP, np.nan).astype("f4"))

@@ -55,9 +55,9 @@ def test_runs_download_once_and_never_see_half_a_file():
             (folder / "set").write_text("whole")
         return (folder / "set").read_text()
 
-    killed_in(lambda: storage.downloaded(Path("d"), lambda *how: read(*how, die), []))
+    killed_in(lambda: storage.downloaded(Path("d"), lambda *how: read(*how, die), {}))
     with ThreadPoolExecutor(3) as pool:
-        found = list(pool.map(lambda _: storage.downloaded(Path("d"), read, []), range(3)))
+        found = list(pool.map(lambda _: storage.downloaded(Path("d"), read, {}), range(3)))
     assert found == ["whole"] * 3 and len(fetched) == 1 and names("d") == ["set"]
 
 
@@ -70,3 +70,17 @@ def test_flwr_datasets_is_imported_with_its_telemetry_off(monkeypatch, tmp_path)
     monkeypatch.delenv("FLWR_TELEMETRY_ENABLED")
     with pytest.raises(SpflError, match="telemetry=0"):
         both("data=flwr", "data.dataset=.")
+
+
+def test_a_mirror_that_fails_gives_way_to_the_next(tmp_path):
+    Path("source").write_text("whole")
+    mirrors = [(tmp_path / name).as_uri() for name in ("gone", "source")]
+
+    def read(folder, download):
+        return (folder / "raw/set").read_text()
+
+    with pytest.raises(OSError, match="gone"):
+        storage.downloaded(Path("d"), read, {"raw/set": mirrors[:1]})
+    assert names("d") == []
+    assert storage.downloaded(Path("d"), read, {"raw/set": mirrors}) == "whole"
+    assert names("d") == ["raw", "set"]

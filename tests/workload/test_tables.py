@@ -33,6 +33,7 @@ def with_column(name, cells, text=TRAIN):
         ("Runs by label\r\n\r\n" + TRAIN.replace(",", "\t").replace("\n", "\r\n"), "utf-16"),
         (TRAIN.replace("1200", '"1,200"').replace("label", " Label ") + ",,\n# end\n", "utf-8"),
         (TRAIN.replace("4.25", "volts,hertz,label\n4.25"), "utf-8"),
+        (TRAIN.replace("00,", "00 Hz,").replace("4.25", "４．２５"), "utf-8"),
         (with_column("", "0123"), "utf-8"),
         (with_column("Sample ID", "7395"), "utf-8"),
         (with_column("who", ["Al", "Bo", "Cy", "#4"]), "utf-8"),
