@@ -1,7 +1,7 @@
 """From what users type to checked settings. Hydra goes no further than this package."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,10 @@ GROUPS = (
 )
 Overrides = dict[str, Any]
 """Values by dotted name. A group's name chooses one of its YAML files."""
+SPACE = "method._space_"
+"""Under this, a method's YAML lists what `spfl compare` may tune."""
+IGNORES = "method._ignores_"
+"""The settings, or whole groups, that cannot change the model that a method trains."""
 
 
 def parse(words: Iterable[str]) -> Overrides:
@@ -74,6 +78,18 @@ def choices(group: str, config_dirs: Sequence[str] = ()) -> list[str]:
 
 def layered(overrides: Overrides, config_dirs: Sequence[str] = ()) -> Overrides:
     """The values of the chosen YAML files with the overrides on top, unchecked."""
+    return layered_all([overrides], config_dirs)[0]
+
+
+def layered_all(each: Iterable[Overrides], config_dirs: Sequence[str]) -> list[Overrides]:
+    """The same for many runs. A user's files may change between calls, but are read once in one."""
+    files = lru_cache(_composed) if config_dirs else _built_in
+    return [_layered(overrides, config_dirs, files) for overrides in each]
+
+
+def _layered(
+    overrides: Overrides, config_dirs: Sequence[str], files: Callable[..., Overrides]
+) -> Overrides:
     values = dotted(overrides)
     chosen = {}
     for group in GROUPS:
@@ -93,7 +109,6 @@ def layered(overrides: Overrides, config_dirs: Sequence[str] = ()) -> Overrides:
             values.setdefault(f"{group}.name", str(values[f"{group}._target_"]).rsplit(".")[-1])
     if values.get("data._target_") and "data" not in chosen:
         chosen["data"] = "custom"
-    files = _composed if config_dirs else _built_in
     base = files(tuple(chosen.items()), tuple(config_dirs))
     # A YAML file's `tuned.METHOD.OPTION` sets an option for that method alone.
     tuned = f"tuned.{values.get('method.name', base.get('method.name'))}."
@@ -124,7 +139,11 @@ _built_in = lru_cache(_composed)
 
 def check(values: Overrides) -> Settings:
     """Validate dotted values, make the paths absolute, and fill in the method's defaults."""
-    values = {name: value for name, value in values.items() if name != "sweep"}
+    values = {
+        name: value
+        for name, value in values.items()
+        if name != "sweep" and not name.startswith((SPACE, IGNORES))
+    }
     workdir = _absolute(Path.cwd(), values.get("workdir") or ".")
     values["workdir"] = workdir
     values.setdefault("data.root", "data")

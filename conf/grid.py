@@ -40,7 +40,14 @@ def axes(words: Sequence[str]) -> Axes:
 
 
 def expand(given: Axes, file: str | None, config_dirs: Sequence[str]) -> list[compose.Overrides]:
-    """Each run's values, layered but unchecked.
+    """Each run's values, layered but unchecked."""
+    return [values for _, values in points(given, file, config_dirs)]
+
+
+def points(
+    given: Axes, file: str | None, config_dirs: Sequence[str]
+) -> list[tuple[compose.Overrides, compose.Overrides]]:
+    """For each run, its point of the grid and all of its values.
 
     A preset's `sweep` holds grids, and what the user gives replaces their axes. An option such as
     method.compensation goes only to the methods that have it.
@@ -52,21 +59,25 @@ def expand(given: Axes, file: str | None, config_dirs: Sequence[str]) -> list[co
     grids = [axes(words) | given for words in presets]
     if sum(math.prod(map(len, grid.values())) for grid in grids) > MAX_RUNS:
         raise SettingError(f"This sweep has more than the limit of {MAX_RUNS:,} runs.")
-    runs = [
-        compose.layered(compose.over_file(file, dict(zip(grid, point, strict=True))), config_dirs)
-        for grid in grids
-        for point in product(*grid.values())
-    ]
+    chosen = [dict(zip(g, point, strict=True)) for g in grids for point in product(*g.values())]
+    runs = compose.layered_all((compose.over_file(file, point) for point in chosen), config_dirs)
     offered = [_options(run) for run in runs]
-    foreign = set().union(*offered, *(axes(words) for words in presets))
+    named = set().union(*offered, *(axes(words) for words in presets))
+    options = {name for name in named if name.startswith("method.")}
     return [
-        {
-            k: v
-            for k, v in run.items()
-            if k in own or k not in foreign or not k.startswith("method.")
-        }
-        for run, own in zip(runs, offered, strict=True)
+        (point, {name: v for name, v in run.items() if name in own or name not in options})
+        for point, run, own in zip(chosen, runs, offered, strict=True)
     ]
+
+
+def listed(given: Axes) -> list[str]:
+    """The settings that are given more than one value."""
+    return [key for key, values in given.items() if len(values) > 1]
+
+
+def preset_keys(run: compose.Overrides) -> list[str]:
+    """The settings that the grids of a run's preset give."""
+    return list(dict.fromkeys(key for words in run.get("sweep") or () for key in axes(words)))
 
 
 def _options(run: compose.Overrides) -> set[str]:

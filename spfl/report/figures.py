@@ -13,7 +13,6 @@ from spfl.report.study import Run, Study, describe, grouped, ordering, shown
 from spfl.report.style import Styles
 from spfl.report.tables import interval
 
-_ACCURACY = "Test accuracy (%)"
 _AGAINST = {
     "round": ("Round", 1),
     "clock_s": ("Simulated time (s)", 1),
@@ -62,24 +61,24 @@ def _by_round(runs: list[Run], column: str) -> Any:
 def curves(
     study: Study, styles: Styles, runs: list[Run], columns: Sequence[str] = tuple(_AGAINST)
 ) -> Figure:
-    """Accuracy against rounds, time, energy and bits, for the runs of one condition."""
+    """The score against rounds, time, energy and bits, for the runs of one condition."""
     figure, panels = _panels(len(columns), 4, sharey=True)
     for series, seeds in grouped(runs, study.series).items():
-        scores, style = _by_round(seeds, "accuracy"), styles.line(seeds[0].method, series)
-        mean, half = interval(100 * scores)
+        scores, style = _by_round(seeds, study.measure.name), styles.line(seeds[0].method, series)
+        mean, half = interval(study.measure.scale * scores)
         for axes, column in zip(panels, columns, strict=True):
             label, unit = _AGAINST[column]
             x = _by_round(seeds, column)[scores.columns].mean() * unit
             axes.plot(x, mean, markevery=max(len(x) // 6, 1), **style)
-            low, high = np.clip([mean - half, mean + half], 0, 100)
+            low, high = np.clip([mean - half, mean + half], *study.measure.limits)
             axes.fill_between(x, low, high, color=style["color"], alpha=0.08, linewidth=0)
             axes.set_xlabel(label)
-    panels[0].set_ylabel(_ACCURACY)
+    panels[0].set_ylabel(study.measure.label)
     return _with_legend(figure)
 
 
 def against(study: Study, styles: Styles, key: str) -> Iterator[Figure]:
-    """Final accuracy against one setting, with a panel for each value of the others."""
+    """The final score against one setting, with a panel for each value of the others."""
     relevant = [r for r in study.runs if key in study.conditions or key in study.variants[r.method]]
     groups = [
         (condition, runs)
@@ -92,7 +91,7 @@ def against(study: Study, styles: Styles, key: str) -> Iterator[Figure]:
         for axes, (condition, runs) in zip(panels, part, strict=True):
             _against(axes, study, styles, key, runs)
             axes.set_title(describe(condition), fontsize=9)
-        panels[0].set_ylabel(_ACCURACY)
+        panels[0].set_ylabel(study.measure.label)
         yield _with_legend(figure)
 
 
@@ -102,13 +101,12 @@ def _against(axes: Any, study: Study, styles: Styles, key: str, runs: list[Run])
     places = dict(zip(values, numeric or range(len(values)), strict=True))
     for series, among in grouped(runs, partial(study.series, but=key)).items():
         by_place = sorted(grouped(among, lambda run: places[run.settings.get(key)]).items())
-        points = [
-            interval([100 * run.summary["accuracy"] for run in seeds]) for _, seeds in by_place
-        ]
+        scale, score = study.measure.scale, study.measure.of
+        points = [interval([scale * score(run) for run in seeds]) for _, seeds in by_place]
         x, (mean, half) = [place for place, _ in by_place], np.array(points).T
         style = styles.line(among[0].method, series)
         axes.plot(x, mean, **style)
-        low, high = np.clip([mean - half, mean + half], 0, 100)
+        low, high = np.clip([mean - half, mean + half], *study.measure.limits)
         axes.vlines(x, low, high, color=style["color"], alpha=0.35, linewidth=2.5)
     if numeric and numeric[0] > 0 and numeric[-1] >= 10 * numeric[0]:
         axes.set_xscale("log")

@@ -3,24 +3,30 @@
 import base64
 import io
 import re
+import sys
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
-from jinja2 import Environment, StrictUndefined
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from spfl.conf.resume import FREE
 from spfl.report import figures
+from spfl.report.files import drop_scratch, write_csv, write_latex
 from spfl.report.study import Study, describe, grouped, read_study, shown
 from spfl.report.style import Styles
-from spfl.report.tables import tables, write_csv
+from spfl.report.tables import tables
 from spfl.server_app.folder import replacing, writing
 
 REPORT = "report.html"
 MOST_CONDITIONS = 60
 """Conditions beyond this many get no figures of their own. The tables hold them all."""
+Picture = dict[str, str]
+Saver = Callable[[Figure, str, str], Picture]
 
 # A user's text is never read as mathematics. Type 42 fonts are what publishers accept.
 _DRAWING: Any = {
@@ -35,14 +41,15 @@ def write_report(source: str | Path) -> Path:
     """Report on the run or the sweep in a folder, and return the page's path."""
     path = Path(source).absolute()
     study = read_study(path)
+    for warning in study.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
     found = tables(study)
     for name, table in found.items():
         write_csv(table, path / f"{name}.csv")
-    with writing(path / "figures"):
-        (path / "figures").mkdir(exist_ok=True)
-    with mpl.rc_context(_DRAWING), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        overview, details = _draw(study, path)
+        if name != "curves":
+            write_latex(table, path / f"{name}.tex")
+    with drawing(path) as saved:
+        overview, details = _draw(study, saved)
 
     first = study.runs[0].settings
     shared = {
@@ -51,11 +58,12 @@ def write_report(source: str | Path) -> Path:
         if key not in set(FREE) - {"rounds"}
         and all(r.settings.get(key) == value for r in study.runs)
     }
-    jinja = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    jinja.filters["shown"] = shown
-    page = jinja.from_string((Path(__file__).parent / REPORT).read_text("utf-8")).render(
-        title=path.name,
+    return render(
+        Path(__file__).with_name(REPORT),
+        path,
         study=study,
+        measure=study.measure,
+        names=list(found),
         means=found["means"].to_dict("records"),
         differences=found["differences"].to_dict("records"),
         overview=overview,
@@ -63,15 +71,25 @@ def write_report(source: str | Path) -> Path:
         undrawn=max(len(grouped(study.runs, study.condition)) - MOST_CONDITIONS, 0),
         shared=shared,
     )
+
+
+def render(template: Path, path: Path, **values: Any) -> Path:
+    """Fill a template as the page of the folder `path`."""
+    loader = FileSystemLoader([template.parent, Path(__file__).parent])
+    jinja = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    jinja.filters["shown"] = shown
+    page = jinja.get_template(template.name).render(title=path.name, **values)
     with replacing(path / REPORT) as scratch:
-        scratch.write_text(page, "utf-8")
+        scratch.write_text(page, "utf-8", "backslashreplace")
     return path / REPORT
 
 
-def _draw(study: Study, path: Path) -> tuple[list[dict[str, str]], dict[str, list[dict[str, str]]]]:
-    styles, taken = Styles(study), set[str]()
+@contextmanager
+def drawing(path: Path) -> Iterator[Saver]:
+    """A call that saves a figure, by name and caption, as a PDF and for the page."""
+    taken = set[str]()
 
-    def saved(figure: Figure, name: str, caption: str) -> dict[str, str]:
+    def saved(figure: Figure, name: str, caption: str) -> Picture:
         name = re.sub(r"[^A-Za-z0-9.-]+", "_", name).strip("_-")[:120]
         while name in taken:
             name += "_"
@@ -87,8 +105,18 @@ def _draw(study: Study, path: Path) -> tuple[list[dict[str, str]], dict[str, lis
             "svg": base64.b64encode(image.getvalue()).decode(),
         }
 
+    with writing(path / "figures"):
+        (path / "figures").mkdir(exist_ok=True)
+    drop_scratch(path / "figures")
+    with mpl.rc_context(_DRAWING), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield saved
+
+
+def _draw(study: Study, saved: Saver) -> tuple[list[Picture], dict[str, list[Picture]]]:
+    styles, name = Styles(study), study.measure.name
     overview = [
-        saved(figure, f"accuracy-by-{key}", f"Final accuracy against {key}")
+        saved(figure, f"{name}-by-{key}", f"Final {name} against {key}")
         for key in study.varied
         for figure in figures.against(study, styles, key)
     ]
@@ -98,7 +126,7 @@ def _draw(study: Study, path: Path) -> tuple[list[dict[str, str]], dict[str, lis
         details[label] = [
             saved(figure, f"{kind.__name__}-{label}", caption)
             for kind, caption in (
-                (figures.curves, "Accuracy against rounds, time, energy and bits"),
+                (figures.curves, f"{name.title()} against rounds, time, energy and bits"),
                 (figures.cell, "The cell: power, band and losses by distance"),
                 (figures.bound, "Diagnostics"),
             )

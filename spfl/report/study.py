@@ -1,17 +1,21 @@
 """Read the runs under a folder, and work out what was varied among them."""
 
 import json
+import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
 import pandas as pd
 
 from spfl.conf.errors import SpflError
+from spfl.conf.identity import defaults
 from spfl.conf.resume import CONFIG, FREE
 from spfl.conf.settings_file import read_settings
-from spfl.server_app import folder
+from spfl.report.provenance import disagreements
+from spfl.server_app import fingerprint, folder
 from spfl.server_app.picture import device_means
 from spfl.server_app.records import ROUNDS
 
@@ -25,7 +29,7 @@ _NOT_VARIED = {*FREE, "seed", "method.name", "method._target_", "model._target_"
 
 @dataclass(frozen=True)
 class Run:
-    """A run that finished, or that diverged and counts with its last model's accuracy."""
+    """A run that finished, or that diverged and counts with its last model's score."""
 
     name: str
     settings: dict[str, Any]
@@ -33,11 +37,37 @@ class Run:
     diverged: bool
     rounds: Any
     devices: Any
+    inputs: dict[str, str] | None
+    """Its fingerprint, which the runs of early releases lack."""
 
     @property
     def method(self) -> str:
         """The method's name."""
         return str(self.settings["method.name"])
+
+
+@dataclass(frozen=True)
+class Measure:
+    """What runs are ranked by, and how it is shown."""
+
+    name: str
+    label: str
+    scale: float
+    limits: tuple[float, float]
+    digits: str
+
+    def of(self, run: Run) -> float:
+        """A run's last value. A diverged run's loss may be past all numbers."""
+        value = run.summary.get(self.name)
+        return float(value) if value is not None else math.inf if self is LOSS else math.nan
+
+    def show(self, value: float, sign: str = "") -> str:
+        """A value in the unit of the label."""
+        return f"{self.scale * value:{sign}{self.digits}}"
+
+
+ACCURACY = Measure("accuracy", "Test accuracy (%)", 100, (0, 100), ".1f")
+LOSS = Measure("loss", "Test loss (lower is better)", 1, (-math.inf, math.inf), ".4g")
 
 
 @dataclass(frozen=True)
@@ -48,6 +78,16 @@ class Study:
     left_out: dict[str, str]
     conditions: list[str]
     variants: dict[str, list[str]]
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def measure(self) -> Measure:
+        """Accuracy, unless some run has no classes."""
+        return ACCURACY if self._classifies else LOSS
+
+    @cached_property
+    def _classifies(self) -> bool:
+        return all(run.settings["task.name"] == "classification" for run in self.runs)
 
     @property
     def varied(self) -> list[str]:
@@ -105,7 +145,7 @@ def read_study(path: Path) -> Study:
     runs, left_out = [], {}
     for config in configs:
         try:
-            runs.append(_read_run(config.parent))
+            runs.append(read_run(config.parent))
         except (SpflError, OSError, ValueError, KeyError) as error:
             left_out[config.parent.name] = str(error)
     if not runs:
@@ -129,12 +169,22 @@ def read_study(path: Path) -> Study:
     for first, *repeats in grouped(
         runs, lambda r: (study.condition(r), study.series(r), r.settings["seed"])
     ).values():
-        left_out |= {run.name: f"It repeats {first.name}." for run in repeats}
+        for run in repeats:
+            left_out[run.name] = f"It repeats {first.name}."
+            if (
+                first.inputs
+                and run.inputs
+                and (what := fingerprint.changes(first.inputs, run.inputs))
+            ):
+                left_out[run.name] += f" Changed between them: {', '.join(what)}."
+                study.warnings.append(f"{run.name} is left out. {left_out[run.name]}")
     runs[:] = [run for run in runs if run.name not in left_out]
+    study.warnings.extend(disagreements([(run.name, run.settings, run.inputs) for run in runs]))
     return study
 
 
-def _read_run(path: Path) -> Run:
+def read_run(path: Path) -> Run:
+    """The run in a folder, with the default for each setting that is newer than it."""
     finished = (path / folder.SUMMARY).exists()
     if not finished and not (path / folder.FAILURE).exists():
         raise SpflError("It has not finished.")
@@ -142,8 +192,14 @@ def _read_run(path: Path) -> Run:
     if not finished and summary["kind"] != "Diverged":
         raise SpflError(summary["message"])
     settings = read_settings(path / CONFIG)
+    target = settings["method._target_"]
+    usual = defaults(
+        target if target.startswith("spfl.") else None
+    )  # A report runs no user's code.
+    settings |= {key: value for key, value in usual.items() if key not in settings}
     settings = {key: shown(v) if isinstance(v, list) else v for key, v in settings.items()}
     rounds = pd.read_csv(path / ROUNDS)
     if "bound" not in rounds:
-        rounds = rounds.dropna(subset="accuracy")
-    return Run(path.absolute().name, settings, summary, not finished, rounds, device_means(path))
+        rounds = rounds.dropna(subset=[n for n in ("accuracy", "loss") if n in rounds], how="all")
+    devices, inputs = device_means(path), fingerprint.stored(path)
+    return Run(path.absolute().name, settings, summary, not finished, rounds, devices, inputs)

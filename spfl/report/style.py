@@ -30,9 +30,8 @@ class Styles:
         self._looks, free = dict(_METHODS), list(_OTHERS)
         self._variants = {}
         for method, runs in sorted(grouped(study.runs, lambda run: run.method).items()):
-            if (
-                method not in self._looks
-            ):  # By its name, so that it looks the same in the next report.
+            # By its name, so that it looks the same in the next report.
+            if method not in self._looks:
                 free = free or list(_OTHERS)
                 self._looks[method] = free.pop(zlib.crc32(method.encode()) % len(free))
             self._variants[method] = sorted({study.series(run) for run in runs})

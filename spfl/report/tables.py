@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from itertools import combinations
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ import pandas as pd
 from scipy import stats
 
 from spfl.report.study import Run, Study, grouped
-from spfl.server_app.folder import replacing
 
 _FIGURES = ("accuracy", "loss", "sign_loss", "modulus_loss", "clock_s", "energy_j", "bits")
 _CURVE = ["round", "accuracy", "loss", "clock_s", "total_energy_j", "total_bits"]
@@ -22,7 +20,8 @@ def interval(values: Any) -> tuple[Any, Any]:
     count, mean = len(values), values.mean(axis=0)
     if count < 2:
         return mean, mean * np.nan
-    return mean, stats.t.ppf(0.975, count - 1) * values.std(axis=0, ddof=1) / np.sqrt(count)
+    with np.errstate(invalid="ignore", over="ignore"):  # A diverged run's loss may be infinite.
+        return mean, stats.t.ppf(0.975, count - 1) * values.std(axis=0, ddof=1) / np.sqrt(count)
 
 
 def tables(study: Study) -> dict[str, pd.DataFrame]:
@@ -32,16 +31,23 @@ def tables(study: Study) -> dict[str, pd.DataFrame]:
         named = {"method": run.method, "series": study.series(run), "seed": run.settings["seed"]}
         return named | {key: run.settings.get(key) for key in study.varied}
 
+    measure = study.measure
+    tails = dict.fromkeys(n for run in study.runs for n in run.summary if n.startswith("tail_"))
+    # A task's own metrics each have a tail too.
+    scored = [name for tail in tails for name in (tail.removeprefix("tail_"), tail)]
     results = [
         identity(run)
         | {name: run.summary.get(name) for name in (*_FIGURES, "allocation_s", "model_sha256")}
         | {"diverged": int(run.diverged), "run": run.name}
+        | {name: run.summary.get(name) for name in scored}
         for run in study.runs
     ]
     curves = [
         identity(run) | point
         for run in study.runs
-        for point in run.rounds[_CURVE].dropna(subset="accuracy").to_dict("records")
+        for point in run.rounds.reindex(columns=_CURVE)
+        .dropna(subset=measure.name)
+        .to_dict("records")
     ]
     means, differences = [], []
     for condition, runs in grouped(study.runs, study.condition).items():
@@ -49,11 +55,11 @@ def tables(study: Study) -> dict[str, pd.DataFrame]:
         for series, seeds in by_series.items():
             means.append(
                 dict(condition, series=series)
-                | _estimate("accuracy", [run.summary["accuracy"] for run in seeds])
+                | _estimate(measure.name, [measure.of(run) for run in seeds])
                 | {"diverged": sum(run.diverged for run in seeds)}
             )
         scores = {
-            series: {run.settings["seed"]: run.summary["accuracy"] for run in seeds}
+            series: {run.settings["seed"]: measure.of(run) for run in seeds}
             for series, seeds in by_series.items()
         }
         for (rival, theirs), (series, ours) in combinations(scores.items(), 2):
@@ -68,14 +74,3 @@ def tables(study: Study) -> dict[str, pd.DataFrame]:
 def _estimate(name: str, values: Sequence[float]) -> dict[str, Any]:
     mean, half = map(float, interval(values))
     return {"seeds": len(values), name: mean, "low": mean - half, "high": mean + half}
-
-
-def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """Write a table in which no text can run as a spreadsheet's formula."""
-
-    def inert(value: Any) -> Any:
-        risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{value}" if risky else value
-
-    with replacing(path) as scratch:
-        table.map(inert).rename(columns=inert).to_csv(scratch, index=False, float_format="%.8g")

@@ -35,7 +35,8 @@ def run_job(config: DictConfig) -> None:
         pass
     command = [sys.executable, "-P", "-m", "spfl", "run", "--config", str(state / f"{mark}.yaml")]
     with supervised(os.environ, str(Path.cwd())) as processes:
-        process = processes.start([*command, f"out={out}", "resume=true"], state / f"{mark}.log")
+        words = [*command, f"out={out}", "resume=true"]
+        process = processes.start(words, state / f"{mark}.log", PYTHONIOENCODING="utf-8")
         while process.poll() is None and _wanted(sweep["driver"]):
             time.sleep(0.2)
     if not _wanted(sweep["driver"]):
