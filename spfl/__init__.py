@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from spfl.channel.model import ChannelModel
     from spfl.channel.plan import Plan
     from spfl.client_app.mod import uplink_mod
+    from spfl.comparison.driver import Comparison, compare
     from spfl.conf.errors import SpflError
     from spfl.conf.schema import Channel, Options
     from spfl.strategy.base import UplinkStrategy
@@ -33,6 +34,7 @@ __all__ = [
     "Channel",
     "ChannelModel",
     "Codec",
+    "Comparison",
     "DDSStrategy",
     "ErrorFreeStrategy",
     "OneBitStrategy",
@@ -46,6 +48,7 @@ __all__ = [
     "SpflError",
     "UplinkStrategy",
     "allocate",
+    "compare",
     "load",
     "run",
     "uplink_mod",
@@ -57,6 +60,7 @@ _HOMES = {
     "Channel": "conf.schema",
     "ChannelModel": "channel.model",
     "Codec": "channel.codecs.base",
+    "Comparison": "comparison.driver",
     "DDSStrategy": "strategy.dds",
     "ErrorFreeStrategy": "strategy.error_free",
     "OneBitStrategy": "strategy.one_bit",
@@ -70,6 +74,7 @@ _HOMES = {
     "SpflError": "conf.errors",
     "UplinkStrategy": "strategy.base",
     "allocate": "api",
+    "compare": "comparison.driver",
     "load": "api",
     "run": "api",
     "uplink_mod": "client_app.mod",

@@ -1,17 +1,24 @@
 """The `spfl` command. Each subcommand imports what it needs, so that `--help` is instant."""
 
 import argparse
+import codecs
+import io
 import sys
+import unicodedata
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from spfl.conf.errors import Interrupted, SettingError, SpflError
 
 _SETTINGS = "Every setting is listed by `spfl settings`."
+_SYMBOLS = {"−": "-", "–": "-", "≥": ">=", "≤": "<=", "·": "*", "×": "x", "±": "+/-", "²": "^2"}
+_SYMBOLS |= {"ḡ": "g-bar", "ĝ": "g-hat", "‖": "||", "…": "..."}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 2 for refused input, 130 if stopped, 1 on failure."""
+    _survive_any_encoding()
     parser = _parser()
     arguments, stray = parser.parse_known_args(argv)
     if any(word.startswith("-") for word in stray) or (stray and "overrides" not in arguments):
@@ -28,6 +35,25 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("spfl: Stopped.", file=sys.stderr)
         return 130
+
+
+def _survive_any_encoding() -> None:
+    """A pipe in a legacy code page lacks most of the mathematics. It gets the nearest ASCII."""
+    codecs.register_error("spfl", _spelt_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="spfl")
+
+
+def _spelt_out(error: UnicodeError) -> tuple[str | bytes, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    character = error.object[error.start]
+    if "\udc80" <= character <= "\udcff":  # A byte of a file's name that was no text.
+        return character.encode("ascii", "surrogateescape"), error.start + 1
+    name = unicodedata.name(character, "")
+    if character not in _SYMBOLS and name.startswith("GREEK SMALL"):
+        return name.rpartition(" ")[2].lower(), error.start + 1
+    return _SYMBOLS.get(character, ascii(character)[1:-1]), error.start + 1
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -78,8 +104,32 @@ def _parser() -> argparse.ArgumentParser:
     sweep.add_argument(
         "--reuse", metavar="DIR", help="copy finished runs with the same settings from DIR"
     )
+    compare = command(
+        _compare,
+        "spfl compare method=spfl,dds,error_free channel.reference_gain_db=-40 out=sweeps/mine",
+        "spfl compare method=spfl method.compensation=global,local --seeds 10 --trials 0",
+        settings=True,
+    )
+    for flag, default, meaning in (
+        ("--seeds", None, "seeds that the methods are judged on; default: 5"),
+        ("--trials", 8, "tuning trials for each method, or 0 for none; default: 8"),
+        ("--tuning-seeds", 1, "runs in each trial; default: 1"),
+    ):
+        compare.add_argument(flag, type=int, default=default, metavar="N", help=meaning)
+    compare.add_argument(
+        "--reuse",
+        action="append",
+        default=[],
+        metavar="PATH",
+        help="take finished runs' rows from this file, or from each runs.csv under this folder",
+    )
+    compare.add_argument(
+        "--rows", metavar="FILE", help="keep the rows here; default: runs.csv in `out`"
+    )
     report = command(_report, "spfl report sweeps/devices")
-    report.add_argument("folder", metavar="DIR", help="the folder of a run or a sweep")
+    report.add_argument(
+        "folder", metavar="DIR", help="the folder of a run, a sweep or a comparison"
+    )
     plan = command(_plan, "spfl plan channel.reference_gain_db=-40 --wanted-q 0.95", settings=True)
     plan.add_argument("--wanted-q", type=float, default=0.9, metavar="Q", help="default: 0.9")
     plan.add_argument(
@@ -125,11 +175,33 @@ def _sweep(arguments: argparse.Namespace) -> int:
     return sweep(arguments.overrides, arguments.config, arguments.config_dir, arguments.reuse)
 
 
+def _compare(arguments: argparse.Namespace) -> int:
+    """Tune each method alike, then say which is better on fresh, paired seeds.
+
+    A setting that you give is not tuned. The same command again repeats no finished run.
+    """
+    from spfl.comparison.driver import compare
+    from spfl.comparison.summary import describe
+
+    names = ("seeds", "trials", "tuning_seeds", "reuse", "rows", "config")
+    options = {name: getattr(arguments, name) for name in names}
+    found = compare(
+        *arguments.overrides, config_dirs=arguments.config_dir, progress=True, **options
+    )
+    print(describe(found))
+    if found.failures:
+        print(f"{len(found.failures)} runs failed:", *found.failures, sep="\n  ", file=sys.stderr)
+    return 1 if found.failures else 0
+
+
 def _report(arguments: argparse.Namespace) -> None:
-    """Write report.html, PDF figures and CSV tables for a run or a sweep."""
+    """Write report.html, PDF figures and tables for a run, a sweep or a comparison."""
+    from spfl.comparison.page import write_comparison
+    from spfl.report.files import COMPARISON
     from spfl.report.page import write_report
 
-    print(write_report(arguments.folder))
+    compared = (Path(arguments.folder) / COMPARISON).exists()
+    print((write_comparison if compared else write_report)(arguments.folder))
 
 
 def _plan(arguments: argparse.Namespace) -> None:

@@ -148,7 +148,9 @@ def test_the_docs_name_only_files_and_functions_that_exist():
             assert re.search(rf"(def|class) {name}\b", (ROOT / file).read_text("utf-8")), name
 
 
-@pytest.mark.parametrize("name", ["run", "sweep", "report", "plan", "allocate", "settings"])
+@pytest.mark.parametrize(
+    "name", ["run", "sweep", "compare", "report", "plan", "allocate", "settings"]
+)
 def test_help_has_an_example(name):
     assert re.search(rf"examples:\n  spfl {name}", command(name, "--help").stdout)
 

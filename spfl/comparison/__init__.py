@@ -1,0 +1,1 @@
+"""`spfl compare`: tune every method alike, then judge them on fresh, paired seeds."""

@@ -1,0 +1,201 @@
+"""`spfl compare` and `spfl.compare`: check everything, carry out the protocol, and report."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from os import PathLike, fspath
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from spfl.comparison.entries import Entry, read_entries
+from spfl.comparison.outcome import Outcome
+from spfl.comparison.page import write_comparison
+from spfl.comparison.protocol import FIRST_TUNING_SEED, Protocol, doubts
+from spfl.comparison.rows import ROWS, Rows
+from spfl.comparison.runner import Runner
+from spfl.conf import compose, grid
+from spfl.conf.errors import SettingError
+from spfl.conf.resume import CONFIG
+from spfl.conf.settings_file import canonical, dotted
+from spfl.report.files import COMPARISON, drop_scratch
+from spfl.server_app import folder
+from spfl.server_app.progress import meter
+from spfl.sweep.driver import default_name
+from spfl.sweep.inputs import Inputs
+from spfl.sweep.launcher import WORK, split_words
+
+SEEDS, TRIALS = 5, 8
+Location = str | PathLike[str]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A finished comparison. The tables are those of the CSV files in its folder."""
+
+    folder: Path
+    score: str
+    verdicts: pd.DataFrame
+    means: pd.DataFrame
+    scores: pd.DataFrame
+    tuning: pd.DataFrame
+    warnings: list[str]
+    failures: list[str]
+    """A line on each run that ended without a result. The same call tries them again."""
+
+
+def compare(
+    *overrides: str | Mapping[str, Any],
+    seeds: int | None = None,
+    trials: int = TRIALS,
+    tuning_seeds: int = 1,
+    reuse: Location | Sequence[Location] = (),
+    rows: Location | None = None,
+    config: Location | None = None,
+    config_dirs: Sequence[Location] = (),
+    progress: bool = False,
+    **settings: Any,
+) -> Comparison:
+    """Tune and compare as `spfl compare` does. In a dictionary or keyword, a list is swept.
+
+    compare("channel.reference_gain_db=-40", method=["spfl", "dds"], out="mine", seeds=10)
+    """
+    given, hydra_words = _axes([*overrides, settings])
+    given.pop("resume", None)
+    named = given.pop("out", [None])[0]
+    judged = _seeds(given.pop("seed", None), seeds)
+    trials, tuning_seeds = _count("trials", trials, 0), _count("tuning-seeds", tuning_seeds, 1)
+    file = None if config is None else fspath(config)
+    entries = read_entries(given, file, [fspath(path) for path in config_dirs], trials > 0)
+    judged = list(dict.fromkeys(entries[0].settings({"seed": seed}).seed for seed in judged))
+    tuning = [FIRST_TUNING_SEED + n for n in range(tuning_seeds)]
+    protocol = Protocol(_score(entries), trials, tuning, judged)
+    total = _checked_cost(entries, protocol)
+
+    first = entries[0].settings({})
+    name = named or f"sweeps/compare-{default_name(given, grid.listed(given), file)}"
+    out = Path(first.workdir) / Path(name).expanduser()
+    if out.is_file() or (
+        not (out / COMPARISON).exists() and any((out / n).exists() for n in (CONFIG, "report.html"))
+    ):
+        raise SettingError(f"out={out} is taken by a run, a sweep or a file. Choose another out=.")
+    inputs = Inputs()
+    sources = [reuse] if isinstance(reuse, str | PathLike) else reuse
+    stored = Rows(Path(rows or out / ROWS), [Path(source) for source in sources], inputs)
+    stored.key(entries[0].settings({"seed": judged[0]}), ())  # Bad data fails before any folder.
+
+    warnings: list[str] = []
+
+    def say(line: str) -> None:
+        if progress:
+            print(line, flush=True)
+
+    def warn(line: str) -> None:
+        warnings.append(line)
+        if progress:
+            print(f"Warning: {line}", file=sys.stderr, flush=True)
+
+    with folder.locked(out / WORK):
+        drop_scratch(out / WORK)
+        if not (out / COMPARISON).exists():
+            folder.write_json(out / COMPARISON, {})
+        say(f"{total} runs in {out}: {_plan(entries, protocol)}")
+        for line in dict.fromkeys(_few_tests(entry) for entry in entries):
+            if line:
+                warn(line)
+        with meter(total, "runs") if progress else nullcontext() as display:
+            runner = Runner(out, stored, inputs, hydra_words, display, warn)
+            found = protocol.carry_out(entries, runner)
+        say(f"{runner.launched} runs were made, and the others were stored or shared.")
+        if stored.outdated:
+            warn(
+                f"The data or code has changed, so {len(stored.outdated)} stored rows went unused."
+            )
+        for line in (line for entry in entries for line in doubts(entry)):
+            warn(line)
+        conditions = [key for key, _ in entries[0].condition]
+        outcome = Outcome(protocol.score, conditions, found, warnings, runner.failures)
+        outcome.save(out)
+        write_comparison(out)
+    tables = outcome.tables()
+    return Comparison(out, protocol.score, warnings=warnings, failures=runner.failures, **tables)
+
+
+def _axes(overrides: Sequence[str | Mapping[str, Any]]) -> tuple[grid.Axes, list[str]]:
+    given, hydra_words = grid.Axes(), list[str]()
+    for override in overrides:
+        if isinstance(override, str):
+            words, for_hydra = split_words([override])
+            given, hydra_words = given | grid.axes(words), hydra_words + for_hydra
+            continue
+        for key, value in dotted(override).items():
+            if for_hydra := split_words([f"{key}={value}"])[1]:
+                hydra_words += for_hydra
+                continue
+            value = value.tolist() if hasattr(value, "tolist") else value
+            swept = isinstance(value, list | tuple | range) and not key.startswith(compose.SPACE)
+            if swept and not value:
+                raise SettingError(f"{key} is an empty list. Give it a value.")
+            values = value if swept else [value]
+            given[canonical(key)] = [fspath(v) if isinstance(v, PathLike) else v for v in values]
+    return given, hydra_words
+
+
+def _count(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or not least <= value <= 10_000:
+        raise SettingError(f"--{name} {value} is refused: give a whole number, {least} to 10,000.")
+    return int(value)
+
+
+def _seeds(listed: list[Any] | None, count: int | None) -> list[Any]:
+    """One seed is the first of `count`, and several are taken as they are."""
+    if listed is not None and len(listed) > 1:
+        if count not in (None, len(listed)):
+            raise SettingError(f"seed= lists {len(listed)} seeds, but --seeds is {count}.")
+        return listed
+    first = compose.check(compose.layered({"seed": listed[0]})).seed if listed else 0
+    return list(range(first, first + _count("seeds", SEEDS if count is None else count, 1)))
+
+
+def _score(entries: list[Entry]) -> str:
+    kinds = {entry.settings({}).task.classifies for entry in entries}
+    if len(kinds) > 1:
+        raise SettingError("Compare one task at a time: an accuracy and a loss share no table.")
+    return "tail_accuracy" if kinds.pop() else "tail_loss"
+
+
+def _checked_cost(entries: list[Entry], protocol: Protocol) -> int:
+    if any(len(entry.search) for entry in entries):
+        if shared := set(protocol.seeds) & set(protocol.tuning_seeds):
+            raise SettingError(f"seed={min(shared)} is refused: it is kept for tuning.")
+        if any(entry.settings({}).data.holdout for entry in entries):
+            raise SettingError(
+                "data.holdout would judge the methods on the examples that tune them. "
+                "Leave it out, or add --trials 0."
+            )
+    total = sum(map(protocol.cost, entries))
+    if total > grid.MAX_RUNS:
+        raise SettingError(f"This comparison has more than the limit of {grid.MAX_RUNS:,} runs.")
+    return total
+
+
+def _plan(entries: list[Entry], protocol: Protocol) -> str:
+    spaces = {entry.label: entry.space if len(entry.search) else {} for entry in entries}
+    lines = [f"{protocol.trials} trials and {len(protocol.seeds)} seeds for each method"]
+    if protocol.trials:
+        lines += [
+            f"  {name} tunes {', '.join(space) or 'nothing'}" for name, space in spaces.items()
+        ]
+    return "\n".join(lines)
+
+
+def _few_tests(entry: Entry) -> str | None:
+    settings = entry.settings({})
+    if settings.eval_every == 1 or settings.rounds > 5 * settings.eval_every:
+        return None
+    return (
+        f"With eval_every={settings.eval_every}, the last fifth of {settings.rounds} rounds holds "
+        "about one test, so the score is noisy. Lower eval_every."
+    )

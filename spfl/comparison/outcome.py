@@ -1,0 +1,118 @@
+"""What a comparison found, and the tables that follow from it."""
+
+import math
+from dataclasses import asdict, dataclass
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from spfl.comparison.statistics import LEVEL, holm, paired
+from spfl.conf.errors import SpflError
+from spfl.report.files import COMPARISON
+from spfl.report.tables import interval
+from spfl.server_app import folder
+
+_VERDICTS = {1: "better", -1: "worse", 0: "unresolved"}
+_SPECIFIED = ["method", "against", "difference", "low", "high", "seeds", "verdict"]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The scores of a comparison's runs, as plain values."""
+
+    score: str
+    """`tail_accuracy`, or `tail_loss` where there are no classes."""
+    conditions: list[str]
+    entries: list[dict[str, Any]]
+    """Each has `method`, `condition`, `tuned`, `trials` and `runs`. An infinite score is None."""
+    warnings: list[str]
+    failures: list[str]
+
+    def save(self, path: Path) -> None:
+        """Store it in a comparison's folder."""
+        folder.write_json(path / COMPARISON, asdict(self))
+
+    @classmethod
+    def load(cls, path: Path) -> "Outcome":
+        """Read it back."""
+        stored = folder.read_json(path / COMPARISON)
+        if not stored.get("entries"):
+            raise SpflError(f"The comparison in {path} has not finished. Run its command again.")
+        return cls(**{name: stored[name] for name in cls.__dataclass_fields__})
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Each table by the name of its file."""
+        means, scores, trials = [], [], []
+        for entry in self.entries:
+            named = {"method": entry["method"], **entry["condition"]}
+            if values := list(_by_seed(entry).values()):
+                mean, half = interval(values) if max(values) < math.inf else (math.inf, math.nan)
+                row = {
+                    self.score: float(mean),
+                    "low": float(mean - half),
+                    "high": float(mean + half),
+                }
+                row |= {"seeds": len(values), "diverged": sum(r["diverged"] for r in entry["runs"])}
+                means.append(named | row | self._apart(entry["tuned"]))
+            scores += [
+                named
+                | {"seed": run["seed"], self.score: _value(run)}
+                | run["figures"]
+                | {"diverged": run["diverged"], "run": run["folder"]}
+                for run in entry["runs"]
+            ]
+            trials += [
+                named
+                | {"trial": number, f"holdout_{self.score}": trial["score"]}
+                | {"ended": trial["ended"], "chosen": int(trial["point"] == entry["tuned"])}
+                | self._apart(trial["point"])
+                for number, trial in enumerate(entry["trials"], 1)
+            ]
+        found = {"means": means, "scores": scores, "tuning": trials}
+        return {"verdicts": self.verdicts()} | {
+            name: pd.DataFrame(rows, columns=None if rows else ["method"])
+            for name, rows in found.items()
+        }
+
+    def verdicts(self) -> pd.DataFrame:
+        """A row for each pair of methods under each condition, over the seeds that both have."""
+        better = -1 if self.score.endswith("loss") else 1
+        rows = []
+        for entry, rival in combinations(self.entries, 2):
+            if entry["condition"] == rival["condition"]:
+                ours, theirs = _by_seed(entry), _by_seed(rival)
+                seeds = [seed for seed in ours if seed in theirs]
+                found = asdict(paired([ours[s] for s in seeds], [theirs[s] for s in seeds]))
+                found["verdict"] = _VERDICTS[better * found["sign"]]
+                names = {"method": entry["method"], "against": rival["method"]}
+                rows.append(names | found | entry["condition"])
+        for row, stands in zip(rows, holm([row["p_value"] for row in rows]), strict=True):
+            row["verdict_holm"] = row["verdict"] if stands else _VERDICTS[0]
+        columns = [*_SPECIFIED, *self.conditions, "seeds_needed", "p_value", "verdict_holm"]
+        return pd.DataFrame(rows, columns=columns)
+
+    def _apart(self, point: dict[str, Any]) -> dict[str, Any]:
+        """A preset may sweep for one method what another tunes, and both need a column."""
+        return {f"tuned {n}" if n in self.conditions else n: v for n, v in point.items()}
+
+
+def caution(verdicts: pd.DataFrame) -> str:
+    """A sentence on the false verdicts that so many pairs may hold."""
+    pairs = len(verdicts)
+    if pairs < 2:
+        return "One pair was compared." if pairs else "There is no pair of methods to compare."
+    called, stand = ((verdicts[name] != _VERDICTS[0]).sum() for name in ("verdict", "verdict_holm"))
+    return (
+        f"{pairs} pairs were compared, and {called} resolved. If all methods were equal, "
+        f"{LEVEL * pairs:.2g} would be on average. After Holm's correction, {stand} remain."
+    )
+
+
+def _value(run: dict[str, Any]) -> float:
+    return math.inf if run["score"] is None else run["score"]
+
+
+def _by_seed(entry: dict[str, Any]) -> dict[int, float]:
+    return {run["seed"]: _value(run) for run in entry["runs"]}

@@ -1,0 +1,127 @@
+"""The report of a comparison: verdicts, a forest plot, curves, and each table as CSV and LaTeX."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from spfl.comparison.outcome import Outcome, caution
+from spfl.comparison.statistics import MOST_SEEDS
+from spfl.conf.errors import SpflError
+from spfl.report import figures
+from spfl.report.files import write_csv, write_latex
+from spfl.report.page import MOST_CONDITIONS, drawing, render
+from spfl.report.study import Run, Study, describe, read_run
+from spfl.report.style import Styles
+
+_PAIRS_IN_A_FIGURE = 40
+_LOOKS = {"better": ("#0072B2", ">"), "worse": ("#D55E00", "<"), "unresolved": ("#7F7F7F", "o")}
+
+
+def write_comparison(source: str | Path) -> Path:
+    """Write the tables and the page of the comparison in a folder, and return the page's path."""
+    path = Path(source).absolute()
+    outcome = Outcome.load(path)
+    tables = outcome.tables()
+    for name, table in tables.items():
+        write_csv(table, path / f"{name}.csv")
+        write_latex(table.drop(columns="run", errors="ignore"), path / f"{name}.tex")
+    pairs = worded(tables["verdicts"], outcome.score)
+    with drawing(path) as saved:
+        forests = [
+            saved(forest(part, outcome.score), "forest", "Paired differences with 95% intervals")
+            for start in range(0, len(pairs), _PAIRS_IN_A_FIGURE)
+            if (part := pairs[start : start + _PAIRS_IN_A_FIGURE])
+        ]
+        curves = {}
+        for label, runs in list(_runs(outcome, path).items())[:MOST_CONDITIONS]:
+            study = Study(runs, {}, [], {run.method: [] for run in runs})
+            figure = figures.curves(study, Styles(study), runs)
+            curves[label] = saved(
+                figure, f"curves-{label}", "Against rounds, time, energy and bits"
+            )
+    return render(
+        Path(__file__).with_name("comparison.html"),
+        path,
+        outcome=outcome,
+        unit=_unit(outcome.score)[1],
+        pairs=pairs,
+        caution=caution(tables["verdicts"]),
+        tables={
+            name: table.astype(object).where(table.notna(), "") for name, table in tables.items()
+        },
+        forests=forests,
+        curves=curves,
+    )
+
+
+def worded(verdicts: pd.DataFrame, score: str) -> list[dict[str, Any]]:
+    """The verdicts, each with its figures and its outlook in words."""
+    scale, _, form = _unit(score)
+    conditions = verdicts.columns[verdicts.columns.get_loc("verdict") + 1 : -3]
+    rows = verdicts.to_dict("records")
+    for row in rows:
+        row["condition"] = describe(tuple((key, row[key]) for key in conditions))
+        middle, low, high = (f"{scale * row[n]:{form}}" for n in ("difference", "low", "high"))
+        row["figure"] = "no result" if math.isnan(row["difference"]) else middle
+        row["interval"] = "no interval" if math.isnan(row["low"]) else f"{low} to {high}"
+        row["outlook"] = _outlook(row) if row["verdict"] == "unresolved" else ""
+    return rows
+
+
+def _outlook(row: dict[str, Any]) -> str:
+    if not math.isnan(row["seeds_needed"]):
+        return f"about {row['seeds_needed']:.0f} seeds would settle it"
+    if row["low"] == row["high"] == 0:
+        return "they tied on every seed"
+    if row["seeds"] < 2:
+        return "it takes at least 2 seeds"
+    if math.isnan(row["low"]):
+        return "a loss was infinite"
+    return f"more than {MOST_SEEDS:,} seeds would be needed"
+
+
+def _unit(score: str) -> tuple[float, str, str]:
+    return (1, score, "+.3g") if score.endswith("loss") else (100, f"points of {score}", "+.1f")
+
+
+def forest(pairs: list[dict[str, Any]], score: str) -> Figure:
+    """A line for each pair: its mean difference and interval."""
+    scale, unit, _ = _unit(score)
+    names = [f"{row['method']} − {row['against']}" for row in pairs]
+    names = [f"{r['condition']}:  {n}".lstrip(": ") for r, n in zip(pairs, names, strict=True)]
+    size = 4.5 + 0.07 * min(max(map(len, names)), 150), 1.2 + 0.24 * len(pairs)
+    figure = Figure(figsize=size, layout="constrained")
+    axes = figure.subplots()
+    axes.axvline(0, color="black", linewidth=0.8)
+    for place, row in enumerate(pairs):
+        colour, marker = _LOOKS[row["verdict"]]
+        axes.plot([scale * row["low"], scale * row["high"]], [place, place], color=colour)
+        axes.plot(scale * row["difference"], place, marker, color=colour, label=row["verdict"])
+        if place and row["condition"] != pairs[place - 1]["condition"]:
+            axes.axhline(place - 0.5, color="#cccccc", linewidth=0.6)
+    axes.set_yticks(range(len(pairs)), [name[:150] for name in names])
+    axes.set(ylim=(len(pairs) - 0.5, -0.5), xlabel=f"Difference, in {unit}")
+    axes.grid(axis="x", alpha=0.3)
+    lines = dict(zip(*reversed(axes.get_legend_handles_labels()), strict=True))
+    figure.legend(lines.values(), lines, loc="outside upper right", ncols=3, frameon=False)
+    return figure
+
+
+def _runs(outcome: Outcome, path: Path) -> dict[str, list[Run]]:
+    """By condition, the runs of those entries that have a folder for every seed."""
+    found: dict[str, list[Run]] = {}
+    for entry in outcome.entries:
+        if entry["runs"] and all(run["folder"] for run in entry["runs"]):
+            with suppress(SpflError, OSError, ValueError, KeyError):
+                runs = [read_run(path / run["folder"]) for run in entry["runs"]]
+                named = {"method.name": entry["method"]}
+                label = describe(tuple(entry["condition"].items()))
+                found.setdefault(label, []).extend(
+                    replace(run, settings=run.settings | named) for run in runs
+                )
+    return found

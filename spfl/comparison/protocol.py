@@ -1,0 +1,129 @@
+"""The experiment itself: equal trials on held-out examples, then the same fresh seeds for all."""
+
+import math
+from dataclasses import dataclass
+from statistics import fmean
+from typing import Any
+
+from spfl.comparison.entries import Entry
+from spfl.comparison.rows import Row, number
+from spfl.comparison.runner import Runner
+from spfl.comparison.search import Trial
+from spfl.comparison.space import STEP, at_edge
+from spfl.report.study import shown
+
+TUNING, JUDGED = "tuning", "runs"
+"""The folders of the two kinds of run."""
+FIRST_TUNING_SEED = 1_000_000
+HOLDOUT = 0.2
+# A long step can fail a run. If this many trials in a row fail, the step is not the cause.
+_HOPELESS = 3
+# Other figures describe the radio, and a run may have been lent by another condition.
+_FIGURES = ("accuracy", "loss", "allocation_s", "bound_held", "mean_")
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """How much is spent on each entry, and on which seeds."""
+
+    score: str
+    trials: int
+    tuning_seeds: list[int]
+    seeds: list[int]
+
+    def cost(self, entry: Entry) -> int:
+        """The runs of one entry."""
+        return min(self.trials, len(entry.search)) * len(self.tuning_seeds) + len(self.seeds)
+
+    def carry_out(self, entries: list[Entry], runner: Runner) -> list[dict[str, Any]]:
+        """Tune and judge, and return each entry's part of the outcome."""
+        logs = self._tune(entries, runner)
+        wanted = [
+            (entry, entry.settings(entry.tuned | {"seed": seed}))
+            for seed in self.seeds  # Seed by seed, so that a comparison cut short is even.
+            for entry, log in zip(entries, logs, strict=True)
+            if not _hopeless(log)
+        ]
+        runs: dict[int, list[dict[str, Any]]] = {id(entry): [] for entry in entries}
+        rows = runner.obtain(wanted, JUDGED, "judging")
+        for (entry, settings), row in zip(wanted, rows, strict=True):
+            if row is not None:
+                job = runner.job(settings, JUDGED)
+                place = f"{JUDGED}/{job.path.name}" if job.settled else None
+                runs[id(entry)].append({"seed": settings.seed, "folder": place} | self._facts(row))
+        return [
+            {"method": entry.label, "condition": dict(entry.condition), "tuned": entry.tuned}
+            | {"trials": log, "runs": runs[id(entry)]}
+            for entry, log in zip(entries, logs, strict=True)
+        ]
+
+    def _tune(self, entries: list[Entry], runner: Runner) -> list[list[dict[str, Any]]]:
+        """Every entry takes its next trial at once, so that the launcher has runs to share out."""
+        logs: list[list[dict[str, Any]]] = [[] for _ in entries]
+        held_out = {"data.holdout": HOLDOUT, "diagnostics": False}
+        for done in range(self.trials):
+            going = [
+                (entry, entry.search.propose(entry.trials), log)
+                for entry, log in zip(entries, logs, strict=True)
+                if done < len(entry.search) and not _hopeless(log)
+            ]
+            wanted = [
+                (entry, entry.settings(point | held_out | {"seed": seed}))
+                for entry, point, _ in going
+                for seed in self.tuning_seeds
+            ]
+            rows = iter(runner.obtain(wanted, TUNING, f"trial {done + 1} of {self.trials}"))
+            for entry, point, log in going:
+                ended, score = self._trial([next(rows) for _ in self.tuning_seeds])
+                merit = -math.inf
+                if ended == "finished" and score is not None:
+                    merit = -score if self.score.endswith("loss") else score
+                entry.trials.append(Trial(point, merit))
+                log.append({"point": point, "score": score, "ended": ended})
+        return logs
+
+    def _trial(self, rows: list[Row | None]) -> tuple[str, float | None]:
+        facts = [self._facts(row) for row in rows if row is not None]
+        if len(facts) < len(rows):
+            return "failed", None
+        scores = [fact["score"] for fact in facts]
+        ended = "diverged" if any(fact["diverged"] for fact in facts) else "finished"
+        return ended, None if None in scores else fmean(scores)
+
+    def _facts(self, row: Row) -> dict[str, Any]:
+        score = number(row, self.score)
+        names = [
+            n for n in row if row[n] and n != self.score and n.startswith(("tail_", *_FIGURES))
+        ]
+        return {
+            "score": score if math.isfinite(score) else None,
+            "diverged": int(row["diverged"] == "1"),
+            "figures": {name: number(row, name) for name in names},
+        }
+
+
+def doubts(entry: Entry) -> list[str]:
+    """Reasons to think that an entry is not yet at its best."""
+    if not entry.trials:
+        return []
+    if all(trial.merit == -math.inf for trial in entry.trials):
+        return [f"{entry}: no trial ran to its end, so it is not tuned."]
+    edges = at_edge(entry.space, entry.tuned, entry.values)
+    found = [
+        f"{entry}: the best {name}, {shown(entry.tuned[name])}, is at the edge of its space. "
+        f"Widen method._space_.{name}."
+        for name in edges
+    ]
+    steps = sorted(entry.search.effective_step(trial.point) for trial in entry.trials)
+    ends = {steps[0]: "shorter", steps[-1]: "longer"}
+    untried = ends.get(entry.search.effective_step(entry.tuned))
+    if untried and STEP in entry.space and STEP not in edges:
+        found.append(
+            f"{entry}: the best step is at the edge of those tried, and a {untried} one may be "
+            "better. Raise --trials."
+        )
+    return found
+
+
+def _hopeless(log: list[dict[str, Any]]) -> bool:
+    return len(log) >= _HOPELESS and all(trial["ended"] == "failed" for trial in log)

@@ -1,0 +1,74 @@
+"""From paired differences to a verdict."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+LEVEL = 0.05
+POWER = 0.8
+MOST_SEEDS = 1000
+# Differences with no spread, or an infinite one, leave only their signs to go by. Equal methods
+# agree in sign on this many seeds at most once in 16 times.
+_UNANIMOUS = 5
+# Scores are stored to eight digits, so a spread below this share of the difference is rounding.
+_ROUNDING = 1e-5
+
+
+@dataclass(frozen=True)
+class Paired:
+    """The mean of some differences, with Student's 95% interval. What is unknown is NaN."""
+
+    difference: float
+    low: float
+    high: float
+    seeds: int
+    p_value: float
+    sign: int
+    """+1 or −1 if the difference is shown to have that sign, or else 0."""
+    seeds_needed: float = math.nan
+
+
+def paired(ours: Sequence[float], theirs: Sequence[float]) -> Paired:
+    """Compare two lists of scores, seed by seed."""
+    gaps = np.array([0.0 if a == b else a - b for a, b in zip(ours, theirs, strict=True)])
+    count = len(gaps)
+    with np.errstate(invalid="ignore", over="ignore"):
+        mean = float(gaps.mean()) if count else math.nan
+        spread = float(gaps.std(ddof=1)) if count > 1 else math.nan
+    if count < 2:
+        return Paired(mean, math.nan, math.nan, count, math.nan, 0)
+    if not gaps.any():
+        return Paired(0.0, 0.0, 0.0, count, 1.0, 0)
+    if not _ROUNDING * abs(mean) < spread < math.inf:
+        agree = len(set(np.sign(gaps))) == 1
+        sign = int(np.sign(mean)) if agree and count >= _UNANIMOUS else 0
+        end = mean if sign and math.isfinite(spread) else math.nan
+        needed = _UNANIMOUS if agree and not sign else math.nan
+        return Paired(mean, end, end, count, 0.0 if sign else math.nan, sign, needed)
+    error = spread / math.sqrt(count)
+    half = float(stats.t.ppf(1 - LEVEL / 2, count - 1)) * error
+    p_value = float(2 * stats.t.sf(abs(mean) / error, count - 1))
+    sign = int(np.sign(mean)) if abs(mean) > half else 0
+    needed = math.nan if sign else seeds_needed(abs(mean) / spread, count)
+    return Paired(mean, mean - half, mean + half, count, p_value, sign, needed)
+
+
+def seeds_needed(effect: float, have: int) -> float:
+    """The fewest seeds that find a true mean of `effect` standard deviations four times in five."""
+    counts = np.arange(have + 1, MOST_SEEDS + 1)
+    critical = stats.t.ppf(1 - LEVEL / 2, counts - 1)
+    enough = counts[stats.nct.sf(critical, counts - 1, effect * np.sqrt(counts)) >= POWER]
+    return float(enough[0]) if len(enough) else math.nan
+
+
+def holm(p_values: Sequence[float]) -> list[bool]:
+    """Which differences stand when the chance of any false verdict among them is held to 5%."""
+    stands = [False] * len(p_values)
+    for rank, place in enumerate(np.argsort(p_values)):
+        if not p_values[place] < LEVEL / (len(p_values) - rank):
+            break
+        stands[place] = True
+    return stands

@@ -1,0 +1,117 @@
+import math
+
+import numpy as np
+import pytest
+
+from spfl import SpflError
+from spfl.comparison.entries import read_entries
+from spfl.comparison.protocol import doubts
+from spfl.comparison.search import Trial, best
+from spfl.comparison.space import MOMENTUM, STEP
+from spfl.conf import compose, grid
+
+
+def entries(*words, config_dirs=()):
+    return read_entries(grid.axes(words), None, config_dirs, True)
+
+
+def searched(entry, merit, trials=8):
+    entry.trials.clear()
+    for _ in range(trials):
+        point = entry.search.propose(entry.trials)
+        entry.trials.append(Trial(point, merit(point)))
+    return entry.trials
+
+
+def ridge(peak):
+    """Points lost: gently below the best step, steeply above it, and some without momentum."""
+
+    def merit(point):
+        memory = -math.log2(1 - point[MOMENTUM])
+        octaves = math.log2(point[STEP] / peak) + memory
+        lost = 4 * (math.hypot(octaves, 1) - 1) if octaves < 0 else 4 * octaves**2
+        return -math.inf if octaves > 2.5 else -lost - 0.4 * (memory - 2.3) ** 2
+
+    return merit
+
+
+def test_eight_trials_come_near_the_best_wherever_it_lies():
+    [entry] = entries("method=spfl")
+    peaks = 0.2 * 2.0 ** np.arange(-5, 5.1)
+    lost = [-best(searched(entry, ridge(peak))).merit for peak in peaks]
+    untuned = [min(-ridge(peak)({STEP: 0.2, MOMENTUM: 0}), 30) for peak in peaks]
+    assert np.median(lost) < 1 and max(lost) < 3 and np.median(untuned) > 10
+
+
+def test_a_search_starts_untuned_never_repeats_and_extends():
+    [entry] = entries("method=dds")
+    short = list(searched(entry, ridge(1), 5))
+    long = searched(entry, ridge(1), 12)
+    assert short[0].point == {STEP: 0.2, MOMENTUM: 0, "method.weighting": "received"}
+    assert long[:5] == short and len({str(trial.point) for trial in long}) == 12
+
+
+def test_a_best_value_at_an_edge_is_doubted_but_not_at_the_settings_own_limit():
+    [entry] = entries("method=error_free", f"method._space_.{STEP}=[0.1,0.2,0.4]")
+    searched(entry, lambda point: point[STEP] - point[MOMENTUM], 18)
+    [doubt] = doubts(entry)
+    assert entry.tuned == {STEP: 0.4, MOMENTUM: 0} and f"{STEP}, 0.4, is at the edge" in doubt
+    searched(entry, lambda point: -abs(point[STEP] - 0.2) - point[MOMENTUM], 18)
+    assert not doubts(entry)
+    [entry] = entries("method=error_free")
+    searched(entry, entry.search.effective_step, 2)
+    assert "a longer one may be better" in doubts(entry)[0]
+
+
+@pytest.mark.parametrize("method", compose.choices("method"))
+def test_every_method_tunes_its_step_and_momentum(method):
+    [entry] = entries(f"method={method}")
+    assert (
+        entry.space[STEP][0] < 0.05 < 0.2 < entry.space[STEP][-1] and 0.9 in entry.space[MOMENTUM]
+    )
+
+
+def test_what_is_given_is_not_tuned():
+    spfl, even, dds = entries("method=spfl,dds", "allocator=dual,uniform", "server.momentum=0.5")
+    assert [e.label for e in (spfl, even, dds)] == [
+        "spfl (allocator=dual)",
+        "spfl (allocator=uniform)",
+        "dds",
+    ]
+    assert [list(e.space) for e in (spfl, even, dds)] == [
+        [STEP, "allocator.smoothness"],
+        [STEP],
+        [STEP, "method.weighting"],
+    ]
+
+
+def test_a_preset_fixes_a_setting_only_in_its_own_grid(tmp_path):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment/mine.yaml").write_text(
+        "# @package _global_\nsweep:\n"
+        "- ['channel.power_dbm=0,1', 'method=dds', 'method.weighting=devices']\n"
+        "- ['channel.power_dbm=0,1', 'method=scheduling']\n"
+        "- ['channel.power_dbm=0', 'method=error_free']\n"
+    )
+    found = entries("experiment=mine", config_dirs=[str(tmp_path)])
+    assert [(e.label, "method.weighting" in e.space) for e in found] == 2 * [
+        ("dds", False),
+        ("scheduling", True),
+        ("error_free", False),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("word", "said"),
+    [
+        ("method._space_.server.momentum=[0,1]", "server.momentum=1 is refused"),
+        ("method._space_.train.learning_rate.low=0", "above 0"),
+        ("method._space_.train.learning_rate=[]", "a list of values"),
+        ("method._space_.method.compensaton=[local,seed]", "Did you mean"),
+        ("method._space_.channel.power_dbm=[0,10]", "every method must meet the same"),
+        ("method._ignores_=channel", "a list of settings"),
+    ],
+)
+def test_a_bad_space_is_refused(word, said):
+    with pytest.raises(SpflError, match=said):
+        entries(word)
