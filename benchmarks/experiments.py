@@ -1,82 +1,81 @@
-"""Run the experiments behind docs/results.md, and copy their tables and figures beside it.
+"""Run the studies behind docs/results.md through `spfl compare`, and write that page.
 
-python benchmarks/experiments.py CIFAR_FOLDER FASHION_MNIST_FOLDER [NAME ...] [--seeds N]
+python benchmarks/experiments.py CIFAR_FOLDER [STUDY ...] [KEY=VALUE ...]
 
-It can be stopped and started again. Runs that experiments share are done once.
+Each finished run's row goes to docs/results/STUDY/runs.csv at once. No run with a row in any study
+is made again, so this goes on from the committed rows on any machine. Without names, it runs every
+study that is not complete. Settings are for the launcher, as in hydra.launcher.n_jobs=8.
 """
 
 import argparse
 import shutil
+import sys
 from pathlib import Path
 
-import matplotlib as mpl
+import pandas as pd
+import results_page
+from studies import COMMON, STUDIES
 
-from spfl.cli import main
-from spfl.report import figures
-from spfl.report.study import read_study
-from spfl.report.style import Styles
+import spfl
+from spfl.conf.errors import Interrupted
+from spfl.report.files import write_csv
 
-RESULTS = Path(__file__).parents[1] / "docs/results"
-PAPER = "bound non_iid allocators compensation retransmission power deadline devices bits"
-THREE_SEEDS = ("non_iid", "starved", "ablation")
-
-
-def experiments(cifar, fashion):
-    images = ["data=folder", f"data.root={cifar}"]
-    reduced = {
-        name: [f"experiment={name}", "size=reduced", *images]
-        for name in [*PAPER.split(), "dds_lead", "ablation"]
-    }
-    clothes = ["data=fashion_mnist", f"data.root={fashion}", "channel.reference_gain_db=-45"]
-    return reduced | {
-        "starved": ["experiment=starved", *images],
-        "fashion": ["experiment=starved", "size=reduced", *clothes],
-    }
+HERE = Path(__file__).parent
 
 
-def publish(sweep, target):
-    """The small tables, and the figures that compare: by setting, or else the curves."""
-    shutil.rmtree(target, ignore_errors=True)
-    target.mkdir(parents=True)
-    drawn = sweep / "figures"
-    chosen = [*drawn.glob("bound*")] or [*drawn.glob("accuracy-by-*")]
-    if not any("method." not in file.name for file in chosen):
-        chosen = drawn.glob("curves*")
-    for file in [*(sweep / f"{n}.csv" for n in ("results", "means", "differences")), *chosen]:
-        shutil.copy(file, target)
+def carry_out(study, words, results, work):
+    """Run a study. Its tables are published only when every method has every seed."""
+    target = results / study.name
+    found = spfl.compare(
+        *COMMON,
+        *study.words,
+        *words,
+        seeds=study.seeds,
+        out=work / study.name,
+        rows=target / "runs.csv",
+        reuse=results,
+        config_dirs=[HERE / "conf"],
+        progress=True,
+    )
+    if (found.verdicts.seeds < study.seeds).any() or (found.means.seeds < study.seeds).any():
+        raise spfl.SpflError("Some runs failed: " + " ".join(found.failures))
+    notes = [*found.warnings, *(f"A trial failed: {line}" for line in found.failures)]
+    notes = [note.replace(str(found.folder), study.name) for note in notes]
+    write_csv(pd.DataFrame({"warning": notes}), target / "warnings.csv")
+    for name in ("tuning.csv", "verdicts.csv"):
+        shutil.copy(found.folder / name, target)
+    write_csv(found.scores.drop(columns="run"), target / results_page.SCORES)
 
 
-def headline(sweep):
-    study = read_study(sweep)
-    runs = [
-        run
-        for run in study.runs
-        if run.method == "error_free" or run.settings["channel.reference_gain_db"] == -45
-    ]
-    with mpl.rc_context({"font.size": 10}):
-        figures.curves(study, Styles(study), runs, ["round"]).savefig(
-            RESULTS / "headline.png", dpi=130
-        )
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cifar", help="a folder with train/CLASS/ and test/CLASS/")
+    parser.add_argument("words", nargs="*", metavar="STUDY | KEY=VALUE")
+    parser.add_argument("--results", type=Path, default=results_page.RESULTS)
+    parser.add_argument("--work", type=Path, default=Path("sweeps"), help="for the runs' folders")
+    arguments = parser.parse_intermixed_args()
+    words = [word for word in arguments.words if "=" in word]
+    names = [word for word in arguments.words if "=" not in word]
+    known = {study.name: study for study in STUDIES}
+    if unknown := set(names) - set(known):
+        parser.error(f"{min(unknown)} is no study. Choose from {', '.join(known)}.")
+    results, status = arguments.results, 0
+    results.mkdir(parents=True, exist_ok=True)
+    words += ["data=folder", f"data.root={arguments.cifar}"]
+    for name in names or [n for n in known if not (results / n / results_page.SCORES).exists()]:
+        print(f"\n{name}", flush=True)
+        try:
+            carry_out(known[name], words, results, arguments.work)
+        except Interrupted as stop:
+            print(stop, file=sys.stderr)
+            status = 130
+            break
+        except spfl.SpflError as error:  # The other studies need not wait for this one.
+            print(f"{name} is not complete. {error}", file=sys.stderr)
+            status = 1
+    results_page.write(results)
+    return status
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cifar")
-    parser.add_argument("fashion")
-    parser.add_argument("names", nargs="*")
-    parser.add_argument("--seeds", type=int, help="default: as many as the results have")
-    arguments = parser.parse_args()
-    known = experiments(arguments.cifar, arguments.fashion)
-    Path("sweeps").mkdir(exist_ok=True)
-    for name in arguments.names or known:
-        seeds = f"seed=range({arguments.seeds or (3 if name in THREE_SEEDS else 1)})"
-        # Status 1 means that some runs failed or diverged, which the report records.
-        if (
-            status := main(
-                ["sweep", *known[name], seeds, f"out=sweeps/{name}", "--reuse", "sweeps"]
-            )
-        ) > 1:
-            raise SystemExit(status)
-        publish(Path("sweeps") / name, RESULTS / name)
-        if name == "starved":
-            headline(Path("sweeps") / name)
+    sys.exit(main())

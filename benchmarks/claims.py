@@ -1,0 +1,72 @@
+"""A claim, and its verdict from the scores of a study."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from spfl.comparison.statistics import paired
+
+CLOSE = 2.0
+"""Points within which one accuracy is called close to another."""
+
+
+@dataclass(frozen=True)
+class Claim:
+    """That `ours` exceeds each of `rivals` in `figure`, or exceeds zero if there are none.
+
+    Each side is a method's label and its condition. The claim holds if every interval lies above
+    `holds_above`, and fails if any lies below `fails_below`. Needing all of them to agree keeps
+    the chance of a false "holds" at 2.5% without any correction.
+    """
+
+    text: str
+    ours: tuple
+    rivals: tuple = ()
+    holds_above: float = 0.0
+    fails_below: float = 0.0
+    figure: str = "100 * tail_accuracy"
+    unit: str = "points"
+
+    def judge(self, scores):
+        """The verdict, with the difference that decided it and the rival in that."""
+        ours = _side(scores, self.figure, *self.ours)
+        found = []
+        for rival in self.rivals or [None]:
+            theirs = _side(scores, self.figure, *rival) if rival else 0 * ours
+            both = ours.index.intersection(theirs.index)
+            found.append((paired(ours[both].tolist(), theirs[both].tolist()), rival))
+        if failed := [pair for pair in found if pair[0].high < self.fails_below]:
+            return "fails", *min(failed, key=lambda pair: pair[0].difference)
+        weakest = min(found, key=lambda pair: np.nan_to_num(pair[0].low, nan=-math.inf))
+        return "holds" if weakest[0].low > self.holds_above else "unresolved", *weakest
+
+
+def leads(text, method, rivals, at=None, by=0.0):
+    """That a method is ahead of its rivals. A lead of `by` must fit in the interval."""
+    rivals = [rivals] if isinstance(rivals, str) else rivals
+    return Claim(text, (method, at or {}), tuple((r, at or {}) for r in rivals), fails_below=by)
+
+
+def near(text, method, rival, at=None):
+    """That a method is at most `CLOSE` points behind."""
+    return Claim(text, (method, at or {}), ((rival, at or {}),), -CLOSE, -CLOSE)
+
+
+def _side(scores, figure, method, condition):
+    """A method's figure under one condition, by seed."""
+    rows = scores[scores.method == method]
+    for key, value in condition.items():
+        rows = rows[rows[key].map(spelt) == spelt(value)]
+    if rows.empty or rows.seed.duplicated().any():
+        raise ValueError(f"{method} at {condition} is not one entry of the study.")
+    rows = rows.set_index("seed")
+    return rows.eval(figure)
+
+
+def spelt(value):
+    """A condition's value, alike whether it was read as text or as a number."""
+    try:
+        return f"{float(value):g}"
+    except ValueError:
+        return value
