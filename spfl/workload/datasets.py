@@ -194,4 +194,4 @@ def _note(train: Examples | None, test: Examples, scored: str, remarks: list[str
     if test.classes:
         answers = f"{test.outputs:,} class{'es' * (test.outputs > 1)} ({listed(test.classes, 10)})"
     shape = "x".join(map(str, test.inputs.shape[1:]))
-    return "; ".join([f"Data: {counts} of shape {shape}, {answers}", *dict.fromkeys(remarks)]) + "."
+    return "; ".join([f"{counts} of shape {shape}, {answers}", *dict.fromkeys(remarks)]) + "."

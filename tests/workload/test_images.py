@@ -210,7 +210,7 @@ def test_what_is_skipped_or_in_one_split_is_said():
     for name in ("a/notes.txt", "a/x.heic", "loose.png"):
         Path("d/train", name).touch()
     loaded, _ = both(*WORDS)
-    assert loaded.note.startswith("Data: 4 training and 4 test examples of shape 3x8x8, 3 classes")
+    assert loaded.note.startswith("4 training and 4 test examples of shape 3x8x8, 3 classes")
     assert "1 .heic, 1 .txt" in loaded.note
     for text in ("no training examples: c", "no test examples: b", "x.heic", "loose.png"):
         assert warned(loaded, text)
