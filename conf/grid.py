@@ -8,7 +8,7 @@ from typing import Any
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
-from spfl.conf import compose
+from spfl.conf import compose, own_code
 from spfl.conf.errors import SettingError
 from spfl.conf.schema import PATHS
 from spfl.conf.targets import locate
@@ -61,6 +61,8 @@ def points(
         raise SettingError(f"This sweep has more than the limit of {MAX_RUNS:,} runs.")
     chosen = [dict(zip(g, point, strict=True)) for g in grids for point in product(*g.values())]
     runs = compose.layered_all((compose.over_file(file, point) for point in chosen), config_dirs)
+    for run in runs:
+        own_code.refuse_unimportable(run, "a sweep or a comparison")
     offered = [_options(run) for run in runs]
     named = set().union(*offered, *(axes(words) for words in presets))
     options = {name for name in named if name.startswith("method.")}

@@ -21,6 +21,7 @@ from spfl.conf.errors import SettingError
 from spfl.conf.resume import CONFIG
 from spfl.conf.settings_file import canonical, dotted
 from spfl.report.files import COMPARISON, drop_scratch
+from spfl.report.study import gathered
 from spfl.server_app import folder
 from spfl.server_app.progress import meter
 from spfl.sweep.driver import default_name
@@ -114,6 +115,12 @@ def compare(
                 f"The data or code has changed, so {len(stored.outdated)} stored rows went unused."
             )
         for line in (line for entry in entries for line in doubts(entry)):
+            warn(line)
+        said = [
+            (str(entry), [line for run in part["runs"] for line in run["warnings"]])
+            for entry, part in zip(entries, found, strict=True)
+        ]
+        for line in gathered(said):
             warn(line)
         conditions = [key for key, _ in entries[0].condition]
         outcome = Outcome(protocol.score, conditions, found, warnings, runner.failures)

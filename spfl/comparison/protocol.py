@@ -9,7 +9,7 @@ from spfl.comparison.entries import Entry
 from spfl.comparison.rows import Row, number
 from spfl.comparison.runner import Runner
 from spfl.comparison.search import Trial
-from spfl.comparison.space import STEP, at_edge
+from spfl.comparison.space import at_edge
 from spfl.report.study import shown
 
 TUNING, JUDGED = "tuning", "runs"
@@ -98,6 +98,7 @@ class Protocol:
         return {
             "score": score if math.isfinite(score) else None,
             "diverged": int(row["diverged"] == "1"),
+            "warnings": row.get("warnings", "").splitlines(),
             "figures": {name: number(row, name) for name in names},
         }
 
@@ -117,7 +118,7 @@ def doubts(entry: Entry) -> list[str]:
     steps = sorted(entry.search.effective_step(trial.point) for trial in entry.trials)
     ends = {steps[0]: "shorter", steps[-1]: "longer"}
     untried = ends.get(entry.search.effective_step(entry.tuned))
-    if untried and STEP in entry.space and STEP not in edges:
+    if untried and entry.search.step in entry.space.keys() - edges:
         found.append(
             f"{entry}: the best step is at the edge of those tried, and a {untried} one may be "
             "better. Raise --trials."

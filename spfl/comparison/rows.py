@@ -88,6 +88,7 @@ class Rows:
         row["scored_on"] = "holdout" if job.settings.data.holdout else "test"
         row["diverged"] = str(int(not job.finished))
         row |= {name: "" if v is None else f"{v:.8g}" for name, v in figures.items()}
+        row["warnings"] = "\n".join(facts.get("warnings", ()))
         row["inputs"] = self._digest(job.settings)
         row["settings"] = json.dumps(_portable(job.settings), separators=(",", ":"))
         self._learn(row)
@@ -100,7 +101,7 @@ class Rows:
         new = {(row["inputs"], row["settings"]): row for row in self._unsaved}
         if new.keys() - rows.keys():
             table = pd.DataFrame([*rows.values(), *(r for k, r in new.items() if k not in rows)])
-            last = ["inputs", "settings"]
+            last = [name for name in ("warnings", "inputs", "settings") if name in table]
             with folder.writing(self._path):
                 self._path.parent.mkdir(parents=True, exist_ok=True)
             write_csv(table[[*table.columns.drop(last), *last]], self._path)

@@ -15,7 +15,16 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Matern
 
 from spfl.channel.vectors import Values
-from spfl.comparison.space import MOMENTUM, STEP, Point, Space, is_ordered
+from spfl.comparison.space import (
+    ADAM_MOMENTUM,
+    ADAM_STEP,
+    MOMENTUM,
+    SERVER_STEP,
+    STEP,
+    Point,
+    Space,
+    is_ordered,
+)
 
 # A handful of trials cannot fit a kernel, so its scales are set here. A distance of 1 is:
 _STEP_OCTAVES = 2.0  # this many doublings of the effective step,
@@ -41,7 +50,15 @@ class Search:
     """A search of `space` that begins at the settings in `start`."""
 
     def __init__(self, space: Space, start: dict[str, Any]) -> None:
-        self._space, self._start = space, start
+        self._adam = start.get("server.optimizer") == "adam"
+        own_step = self._adam or start.get(SERVER_STEP) or SERVER_STEP in space
+        self.step = SERVER_STEP if own_step else STEP
+        """The setting that scales the server's move."""
+        usual = {SERVER_STEP: start[STEP]}
+        if self._adam:
+            usual = {SERVER_STEP: ADAM_STEP, MOMENTUM: ADAM_MOMENTUM}
+        self._start = start | {name: start.get(name) or value for name, value in usual.items()}
+        self._space = space
         self._points = [
             dict(zip(space, values, strict=True)) for values in product(*space.values())
         ]
@@ -54,7 +71,7 @@ class Search:
     def effective_step(self, point: Point) -> float:
         """η / (1 − momentum): how far a steady gradient moves the model in a round."""
         values = self._start | point
-        return float(values[STEP] / (1 - values[MOMENTUM]))
+        return float(values[self.step] / self._damping(values[MOMENTUM]))
 
     def propose(self, trials: list[Trial]) -> Point:
         """The next point. There must be one that has not been tried."""
@@ -63,16 +80,20 @@ class Search:
             worth = self._nearness({})
         elif all(trial.merit == -math.inf for trial in trials):
             shortest = min(self.effective_step(trial.point) for trial in trials)
-            worth = self._nearness({STEP: shortest / _REACH**2, MOMENTUM: 0})
+            worth = self._nearness({self.step: shortest / _REACH**2, MOMENTUM: 0})
         elif len(trials) == 1:
             momentum = _SECOND_MOMENTUM if MOMENTUM in self._space else self._start[MOMENTUM]
-            step = _SECOND_FACTOR * self.effective_step(trials[0].point) * (1 - momentum)
-            worth = self._nearness({STEP: step, MOMENTUM: momentum})
+            step = _SECOND_FACTOR * self.effective_step(trials[0].point) * self._damping(momentum)
+            worth = self._nearness({self.step: step, MOMENTUM: momentum})
         else:
             worth = self._improvement(trials, tried)
         worth[tried] = -np.inf
         # Rounding lets equal points tie on every processor, and the first of them wins.
         return self._points[int(np.argmax(worth.round(8)))]
+
+    def _damping(self, momentum: float) -> float:
+        """Adam averages its gradients, where the heavy ball adds them up."""
+        return 1.0 if self._adam else 1 - momentum
 
     def _nearness(self, point: Point) -> Values:
         return -np.linalg.norm(self._places - self._place(point), axis=1)
@@ -93,7 +114,7 @@ class Search:
         place = [math.log2(self.effective_step(point)) / _STEP_OCTAVES]
         place.append(-math.log2(1 - values[MOMENTUM]) / _MEMORY_OCTAVES)
         for name, listed in self._space.items():
-            if name in (STEP, MOMENTUM):
+            if name in (self.step, MOMENTUM):
                 continue
             value: Any = values.get(name)
             if is_ordered(listed):

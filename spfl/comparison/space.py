@@ -11,6 +11,10 @@ Space = dict[str, list[Any]]
 Point = dict[str, Any]
 
 STEP, MOMENTUM = "train.learning_rate", "server.momentum"
+SERVER_STEP = "server.learning_rate"
+ADAM_STEP, ADAM_MOMENTUM = 0.003, 0.9
+"""What the server uses under Adam if it is given neither."""
+_ADAM_STEPS = {"low": 1e-5, "high": 1}
 _ALWAYS = {STEP: {"low": 0.001, "high": 10}, MOMENTUM: [0, 0.5, 0.8, 0.9, 0.95, 0.98]}
 # Round numbers, each about half as large again as the one before.
 _DECADE = (1, 1.5, 2, 3, 5, 7)
@@ -42,6 +46,14 @@ def read_space(values: compose.Overrides, given: Collection[str]) -> Space:
             found[key] = value
         elif name not in declared:  # A list that the user types replaces the file's range.
             found[name] = (found[name] if isinstance(found.get(name), dict) else {}) | {end: value}
+    adam = values.get("server.optimizer") == "adam"
+    if adam or values.get(SERVER_STEP) or SERVER_STEP in found:
+        found.setdefault(SERVER_STEP, _ADAM_STEPS if adam else _ALWAYS[STEP])
+        # The server has its own step, so the devices' matters only between local steps.
+        if values.get("train.local_steps", 1) == 1 and "train.local_steps" not in found:
+            del found[STEP]
+    if adam and isinstance(found[MOMENTUM], list):  # There, 0 is another name for 0.9.
+        found[MOMENTUM] = [value or ADAM_MOMENTUM for value in found[MOMENTUM]]
     # Even shares minimise no objective, so the allocator's settings would waste trials.
     idle = ("allocator.",) if values.get("allocator.name") == "uniform" else ()
     space = {

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from spfl.conf.resume import FREE
 from spfl.report import figures
 from spfl.report.files import drop_scratch, write_csv, write_latex
-from spfl.report.study import Study, describe, grouped, read_study, shown
+from spfl.report.study import Study, describe, gathered, grouped, read_study, shown
 from spfl.report.style import Styles
 from spfl.report.tables import tables
 from spfl.server_app.folder import replacing, writing
@@ -62,6 +62,8 @@ def write_report(source: str | Path) -> Path:
         Path(__file__).with_name(REPORT),
         path,
         study=study,
+        warnings=study.warnings
+        + gathered((run.name, run.summary.get("warnings", ())) for run in study.runs),
         measure=study.measure,
         names=list(found),
         means=found["means"].to_dict("records"),

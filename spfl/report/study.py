@@ -21,6 +21,7 @@ from spfl.server_app.records import ROUNDS
 
 T = TypeVar("T")
 Pairs = tuple[tuple[str, Any], ...]
+_NAMED = 3
 _NOT_VARIED = {*FREE, "seed", "method.name", "method._target_", "model._target_"} - {
     "rounds",
     "engine",
@@ -137,6 +138,20 @@ def grouped(runs: Iterable[Run], key: Callable[[Run], T]) -> dict[T, list[Run]]:
     for run in runs:
         groups.setdefault(key(run), []).append(run)
     return groups
+
+
+def gathered(said: Iterable[tuple[str, Iterable[str]]]) -> list[str]:
+    """Each warning once, after the names of those that gave it."""
+    names: dict[str, dict[str, None]] = {}
+    for name, lines in said:
+        for line in lines:
+            names.setdefault(line, {})[name] = None
+    return [
+        "; ".join(list(who)[:_NAMED])
+        + (f" and {len(who) - _NAMED} more" if len(who) > _NAMED else "")
+        + f": {line}"
+        for line, who in names.items()
+    ]
 
 
 def read_study(path: Path) -> Study:

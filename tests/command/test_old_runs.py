@@ -72,6 +72,11 @@ def test_a_released_sweep_is_found_extended_and_reported_as_one(launcher, capsys
     assert means.seeds.tolist() == [2] and means.columns[0] == "series"
 
 
+def test_a_report_repeats_the_warnings_of_its_runs(launcher):
+    assert main(["sweep", "rounds=2", "devices=2", "channel.power_dbm=-200", "out=s"]) == 0
+    assert "The channel lost everything" in Path("s/report.html").read_text("utf-8")
+
+
 def test_a_run_is_known_by_what_differs_from_the_defaults():
     given = {"method": "dds", "channel.power_dbm": 3.0, "quantizer.bits": 3, "workers": 2}
     assert essentials(compose.check(compose.layered(given))) == {

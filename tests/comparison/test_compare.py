@@ -153,12 +153,14 @@ def test_regression_goes_by_the_loss(launcher, no_figures):
     found = compare("task=regression", "method=error_free,dds", "channel.power_dbm=-90", seeds=5)
     assert found.score == "tail_loss" and found.verdicts.difference[0] < 0
     assert found.verdicts.verdict[0] == "better"  # Nothing of DDS's arrives.
+    assert any(line.startswith("dds: The channel lost everything") for line in found.warnings)
     tried = found.tuning.query("method == 'error_free'")
     assert tried.chosen[tried.holdout_tail_loss.idxmin()]
 
     words = [*SMALL, *DATA, "task=regression", "train.learning_rate=0.05,1e30", "channel=ideal"]
     assert main(["sweep", *words, "method=dds", "out=s"]) == 1
     means, results = pd.read_csv("s/means.csv"), pd.read_csv("s/results.csv")
+    assert "<h2>Final loss" in Path("s/report.html").read_text("utf-8")
     assert means.loss[0] == results.loss[0] < means.loss[1] and "accuracy" not in means
 
 

@@ -7,7 +7,7 @@ from spfl import SpflError
 from spfl.comparison.entries import read_entries
 from spfl.comparison.protocol import doubts
 from spfl.comparison.search import Trial, best
-from spfl.comparison.space import MOMENTUM, STEP
+from spfl.comparison.space import MOMENTUM, SERVER_STEP, STEP
 from spfl.conf import compose, grid
 
 
@@ -83,6 +83,14 @@ def test_what_is_given_is_not_tuned():
         [STEP],
         [STEP, "method.weighting"],
     ]
+
+
+def test_under_adam_the_servers_step_is_tuned():
+    [entry] = entries("method=error_free", "server.optimizer=adam")
+    trials = searched(entry, lambda point: -abs(math.log(point[SERVER_STEP] / 0.03)))
+    assert trials[0].point == {MOMENTUM: 0.9, SERVER_STEP: 0.003}
+    assert 0.02 <= entry.tuned[SERVER_STEP] <= 0.05
+    assert STEP in entries("server.optimizer=adam", "train.local_steps=2")[0].space
 
 
 def test_a_preset_fixes_a_setting_only_in_its_own_grid(tmp_path):
