@@ -1,6 +1,5 @@
 """A torch model seen as arrays: load them, take a gradient, measure a loss."""
 
-from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
@@ -87,13 +86,12 @@ class Learner:
         """Seeds whatever the model and the loss may draw from."""
         return seeded(key, f"dropout {purpose}", self.generators) if self.may_draw else _UNSEEDED
 
-    def _chunks(self, batch: Values) -> Iterator[Values]:
+    def _chunks(self, batch: Values) -> list[Values]:
         if self._mixes_examples:  # BatchNorm must see the batch whole, and refuses one example.
-            yield np.repeat(batch, 2) if len(batch) == 1 else batch
-        elif self.loss.own or len(batch) <= CHUNK:
-            yield batch
-        else:
-            yield from (batch[start : start + CHUNK] for start in range(0, len(batch), CHUNK))
+            return [np.repeat(batch, 2) if len(batch) == 1 else batch]
+        if len(batch) <= CHUNK or self.loss.own:
+            return [batch]
+        return [batch[start : start + CHUNK] for start in range(0, len(batch), CHUNK)]
 
     def _loss(self, data: Examples, chunk: Values) -> Tensor:
         if not self.model.training:

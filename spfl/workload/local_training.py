@@ -40,7 +40,8 @@ class LocalTraining:
             return
         rng = key.stream("batches")
         if train.local_epochs is None:
-            yield from (rng.choice(shard, size, False) for _ in range(train.local_steps))
+            for _ in range(train.local_steps):
+                yield shard[rng.choice(len(shard), size, False)]
         for _ in range(train.local_epochs or 0):
             order = rng.permutation(shard)
             yield from (order[start : start + size] for start in range(0, len(order), size))

@@ -1,4 +1,4 @@
-"""The built-in models. Each is told the shape of one input and the number of classes."""
+"""The built-in models. Each is told the shape of one input and the width of the answer."""
 
 import math
 from collections.abc import Sequence

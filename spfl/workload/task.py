@@ -76,6 +76,8 @@ class Loss:
         """The loss of a batch, as one number."""
         if labels.is_floating_point():
             labels = labels.to(scores.dtype)
+        if not self.own:
+            return self._function(scores, labels)
         value: Tensor = _called(self._function, f"task.loss={self.name}", scores, labels)
         if not isinstance(value, Tensor) or (value.ndim and len(value) not in (1, len(labels))):
             raise SettingError(

@@ -81,13 +81,16 @@ class Weights:
 
     def flattened(self, pieces: Sequence[Tensor | None]) -> Vector:
         """A tensor for each parameter, end to end. None stands for zeros."""
+        try:  # Nearly always they are all there, dense, in memory, and of a type that NumPy has.
+            arrays = [piece.numpy() for piece in pieces]  # type: ignore[union-attr]
+            return np.concatenate(arrays, axis=None, dtype=np.float32)
+        except (AttributeError, TypeError):
+            pass
         dense = [
             torch.zeros_like(master) if p is None else p.to_dense() if p.is_sparse else p
             for p, master in zip(pieces, self.masters, strict=True)
         ]
-        if self._narrow or not self._views:
-            return torch.cat([piece.reshape(-1).float() for piece in dense]).cpu().numpy()
-        return np.concatenate([piece.numpy() for piece in dense], axis=None, dtype=np.float32)
+        return torch.cat([piece.reshape(-1).float() for piece in dense]).cpu().numpy()
 
     def split(self, vector: Vector) -> list[Tensor]:
         """A flat vector, cut into the shapes of the parameters."""
