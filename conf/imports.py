@@ -37,7 +37,8 @@ class _Importer:
                     if (file := _own_file(name)) and file.is_relative_to(workdir):
                         files[name] = file
                 for name, file in files.items():
-                    self._read.setdefault(name, (file, sources.digest(file), _spec(name)))
+                    if name not in before or self._read.get(name, [None])[0] != file:
+                        self._read[name] = file, sources.digest(file), _spec(name)
             self._ready.add(target)
             return found
 

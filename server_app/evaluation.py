@@ -81,8 +81,9 @@ class Evaluator:
 
     def _quick_loss(self, model: Mapping[str, Values]) -> float:
         parts, labels = self._answers(model, CHUNK)
-        with seeding.seeded(Key(0), "metrics"), torch.no_grad():
-            return self._learner.loss.of_test(parts, labels)
+        with seeding.seeded(Key(0), "metrics"), torch.enable_grad():
+            # Scores that ask for a gradient show up a loss that gives none.
+            return self._learner.loss.of_test([p.requires_grad_().clone() for p in parts], labels)
 
     def _answers(
         self, model: Mapping[str, Values], most: int | None

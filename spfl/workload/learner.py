@@ -30,6 +30,7 @@ class Learner:
         """`sample` is a batch of inputs to try the model on. `outputs` counts classes or values."""
         torch.set_num_threads(1)  # Sums would otherwise round differently on each machine.
         self._device, target = device_named(settings.train.device), settings.model.target
+        self._timeout_s = settings.server.timeout_s
         with seeded(Key(settings.seed), "model"):
             self.model = built(settings, sample.shape[1:], outputs).to(self._device)
             inputs = torch.tensor(sample, device=self._device)
@@ -80,11 +81,13 @@ class Learner:
         self.model.eval()
         with torch.no_grad():
             scores = self._forward(torch.from_numpy(data.batch(part)[0]).to(self._device)).cpu()
-        return scores.float() if scores.dtype in NARROW else scores
+        return scores if scores.dtype == torch.float64 else scores.float()
 
     def randomness(self, key: Key, purpose: str) -> AbstractContextManager[None]:
         """Seeds whatever the model and the loss may draw from."""
-        return seeded(key, f"dropout {purpose}", self.generators) if self.may_draw else _UNSEEDED
+        if not self.may_draw:
+            return _UNSEEDED
+        return seeded(key, f"dropout {purpose}", self.generators, self._timeout_s)
 
     def _chunks(self, batch: Values) -> list[Values]:
         if self._mixes_examples:  # BatchNorm must see the batch whole, and refuses one example.

@@ -1,7 +1,11 @@
 """Make code that uses the global generators repeat itself, as dropout and initialisation do."""
 
+import math
+import os
 import random
+import sys
 import threading
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -12,29 +16,69 @@ import torch
 from spfl.channel.streams import Key
 
 GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
-_TURN = threading.RLock()
+
+
+class _Turns:
+    """A re-entrant lock that a holder loses when its time is up. A thread cannot be killed."""
+
+    def __init__(self) -> None:
+        self.changed = threading.Condition()
+        self.holder: int | None = None
+        self.until = math.inf
+
+    def take(self, most_s: float) -> bool:
+        """Wait for the turn. Returns whether this thread did not have it already."""
+        with self.changed:
+            if self.holder == threading.get_ident():
+                return False
+            while self.holder is not None and (left := self.until - time.monotonic()) > 0:
+                self.changed.wait(min(left, threading.TIMEOUT_MAX))
+            self.holder, self.until = threading.get_ident(), time.monotonic() + most_s
+            return True
+
+    def give_up(self) -> None:
+        with self.changed:
+            self.holder = None
+            self.changed.notify_all()
+
+
+_TURNS = _Turns()
+if hasattr(os, "register_at_fork"):  # The holder's thread does not exist in a child.
+    os.register_at_fork(after_in_child=lambda: _Turns.__init__(_TURNS))
 
 
 @contextmanager
-def seeded(key: Key, purpose: str, held: Sequence[Any] = ()) -> Iterator[None]:
+def seeded(
+    key: Key, purpose: str, held: Sequence[Any] = (), most_s: float = math.inf
+) -> Iterator[None]:
     """Seed torch, NumPy and `random` for the block, and put them back. Threads take turns.
 
     `held` are a model's own generators, which would otherwise depend on which copy did what.
+    After `most_s` seconds the block counts as hung, and holds up no one else.
     """
     seed = int(key.stream(purpose).integers(2**32))
-    accelerators = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
-    with _TURN, torch.random.fork_rng(accelerators):
-        python, numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
-        (torch.manual_seed if accelerators else torch.default_generator.manual_seed)(seed)
+    generators = [torch.default_generator]
+    if torch.cuda.is_initialized():
+        generators += torch.cuda.default_generators
+    outermost = _TURNS.take(most_s)
+    states = [generator.get_state() for generator in generators]
+    python, numpy = random.getstate(), np.random.get_state(legacy=False)  # noqa: NPY002
+    try:
+        for generator in generators:
+            generator.manual_seed(seed)
         random.seed(seed)
         np.random.seed(seed)  # noqa: NPY002
         for number, generator in enumerate(held, 1):
             _reseed(generator, (seed + number) % 2**32)
-        try:
-            yield
-        finally:
+        yield
+    finally:
+        if _TURNS.holder == threading.get_ident():
+            for generator, state in zip(generators, states, strict=True):
+                generator.set_state(state)
             random.setstate(python)
             np.random.set_state(numpy)  # noqa: NPY002
+            if outermost:
+                _TURNS.give_up()
 
 
 def _reseed(generator: Any, seed: int) -> None:
@@ -48,8 +92,9 @@ def _reseed(generator: Any, seed: int) -> None:
 
 def position() -> object:
     """Where the global generators stand. It changes with any draw."""
-    _, words, *rest = np.random.get_state()  # noqa: NPY002
-    return torch.get_rng_state().tolist(), list(words), rest, random.getstate()
+    with np.printoptions(threshold=sys.maxsize):
+        numpy = repr(np.random.get_state(legacy=False))  # noqa: NPY002
+    return torch.get_rng_state().numpy().tobytes(), numpy, random.getstate()
 
 
 @contextmanager

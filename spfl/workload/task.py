@@ -84,6 +84,10 @@ class Loss:
                 f"task.loss={self.name} must return a tensor that holds the batch's mean loss, "
                 f"not {getattr(value, 'shape', type(value).__name__)}."
             )
+        if scores.requires_grad and not value.requires_grad:
+            raise SettingError(
+                f"task.loss={self.name} has no gradient. Compute it from the scores with torch."
+            )
         return value.mean() if value.ndim else value
 
     def of_test(self, parts: list[Tensor], labels: Tensor) -> float:

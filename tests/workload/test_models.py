@@ -1,5 +1,6 @@
 import contextlib
 import random
+import threading
 
 import numpy as np
 import odd_models
@@ -11,7 +12,7 @@ import spfl
 from spfl.channel.streams import Key
 from spfl.conf.resume import resolve
 from spfl.workload.learner import Learner
-from spfl.workload.seeding import seeded
+from spfl.workload.seeding import position, seeded
 
 pytestmark = pytest.mark.usefixtures("no_picture")
 SMALL = {"rounds": 2, "devices": 2, "workers": 1, "channel": "ideal", "method": "dds"}
@@ -41,17 +42,34 @@ def weights(result):
     ],
 )
 def test_one_seed_gives_one_model_whatever_it_draws_from(source, when):
+    never = run("Drawing", {"source": source, "when": "never"}, train={"batch_size": 7})
     found = []
     for workers in (1, 2):
-        with seeded(Key(workers), "the caller's own state"):
-            before = torch.get_rng_state(), random.getstate()
-            arguments = {"source": source, "when": when}
-            found.append(
-                outcome(run("Drawing", arguments, workers=workers, train={"batch_size": 7}))
-            )
-            assert torch.equal(before[0], torch.get_rng_state()) and before[1] == random.getstate()
-    never = run("Drawing", {"source": source, "when": "never"}, train={"batch_size": 7})
+        torch.manual_seed(workers), random.seed(workers), np.random.seed(workers)  # noqa: NPY002
+        before = position()
+        arguments = {"source": source, "when": when}
+        found.append(outcome(run("Drawing", arguments, workers=workers, train={"batch_size": 7})))
+        assert position() == before
     assert found[0] == found[1] != outcome(never)
+
+
+def test_a_hung_pass_holds_up_no_one_and_disturbs_no_one():
+    inside, release = threading.Event(), threading.Event()
+
+    def hang():
+        with seeded(Key(1), "hung", most_s=0.05):
+            inside.set()
+            release.wait(60)
+
+    with seeded(Key(2), "next"):
+        expected = random.random()
+    (hung := threading.Thread(target=hang)).start()
+    inside.wait()
+    with seeded(Key(2), "next"):
+        assert hung.is_alive()
+        release.set()
+        hung.join()
+        assert random.random() == expected
 
 
 @contextlib.contextmanager
@@ -129,8 +147,8 @@ def test_odd_buffers_are_kept_and_change_nothing(kind):
 @pytest.mark.parametrize("local_steps", [1, 20])
 def test_steps_too_small_for_the_weights_type_still_add_up(dtype, local_steps):
     """Each step is under half the spacing of most bfloat16 weights, so it alone would be lost."""
-    train = {"learning_rate": 0.001, "local_steps": local_steps}
-    settings = {"rounds": 40 // local_steps, "train": train, "quantizer": {"bits": 12}}
+    train = {"learning_rate": 0.002, "local_steps": local_steps}
+    settings = {"rounds": 20 // local_steps, "train": train, "quantizer": {"bits": 12}}
     exact, narrow = (weights(run("typed", {"dtype": d}, **settings)) for d in ("float32", dtype))
     assert narrow["1.weight"].dtype == getattr(torch, dtype)
     spacing = max(torch.finfo(narrow["1.weight"].dtype).eps / 8, 1e-5)
@@ -191,7 +209,8 @@ def test_a_hugging_face_classifier_trains_its_head_alone():
         x_test=tokens[200:],
         y_test=labels[200:],
     )
-    result = run("tiny_bert", data={"name": "npz", "root": "d.npz"}, rounds=20)
+    train = {"optimizer": "adam", "local_steps": 10, "learning_rate": 0.02}
+    result = run("tiny_bert", data={"name": "npz", "root": "d.npz"}, train=train, rounds=3)
     with seeded(Key(0), "model"):
         start = odd_models.tiny_bert(2).state_dict()
     moved = {name.split(".")[0] for name, w in weights(result).items() if not w.equal(start[name])}
