@@ -55,7 +55,7 @@ def build(
         from hydra.utils import instantiate
 
         return instantiate(
-            {"_target_": factory, **_located(given, group, workdir)}, _convert_="all"
+            _for_hydra({"_target_": target, **given}, group, workdir), _convert_="all"
         )
     except SpflError:
         raise
@@ -66,15 +66,24 @@ def build(
         ) from error
 
 
-def _located(value: Any, name: str, workdir: str | None) -> Any:
-    """Arguments with each nested `_target_` found as the outer one is, and not by Hydra."""
-    if isinstance(value, dict):
-        return {key: _located(item, f"{name}.{key}", workdir) for key, item in value.items()}
+def _for_hydra(value: Any, name: str, workdir: str | None) -> Any:
+    """Import each nested `_target_` as the outer one was, so that Hydra finds the same code."""
     if isinstance(value, list):
-        return [_located(item, name, workdir) for item in value]
-    if not (name.endswith("._target_") and isinstance(value, str)):
+        return [_for_hydra(item, name, workdir) for item in value]
+    if not isinstance(value, dict):
         return value
-    return locate(value, name, workdir)
+    node = {key: _for_hydra(item, f"{name}.{key}", workdir) for key, item in value.items()}
+    if isinstance(target := node.get("_target_"), str):
+        locate(target, f"{name}._target_", workdir)
+        if target in live.GIVEN:  # Hydra takes only what it can import.
+            node["_target_"] = f"{__name__}.call_given"
+            node["_args_"] = [target, *node.get("_args_", [])]
+    return node
+
+
+def call_given(target: str, /, *arguments: Any, **keywords: Any) -> Any:
+    """Call an object that was handed to `spfl.run`."""
+    return live.GIVEN[target](*arguments, **keywords)
 
 
 def _nests(value: Any) -> bool:

@@ -2,7 +2,7 @@
 
     spfl run data._target_=quantile.data task=regression task.loss=quantile.pinball \\
         task.metrics=quantile.coverage train.optimizer=adam train.learning_rate=0.003 \\
-        train.local_epochs=1 train.batch_size=32 partition=iid devices=4 rounds=10 method=spfl_plus
+        train.local_epochs=1 train.batch_size=32 partition=iid devices=4 rounds=20 method=spfl_plus
 """
 
 import torch

@@ -17,7 +17,8 @@ from spfl.workload.seeding import seeded
 def built(settings: Settings, input_shape: tuple[int, ...], outputs: int) -> nn.Module:
     """A model that shares no parameter with any other."""
     target, arguments = settings.model.target, settings.model.arguments
-    offered = dict.fromkeys(("outputs", "classes", "num_classes"), outputs)
+    names = ("classes", "num_classes", *(() if settings.task.classifies else ("outputs",)))
+    offered = dict.fromkeys(names, outputs)
 
     def make() -> nn.Module:
         model = build(

@@ -58,9 +58,9 @@ class Weights:
         return np.concatenate(parts, dtype=np.float32) if parts else np.empty(0, np.float32)
 
     def fixed(self) -> dict[str, Tensor]:
-        """The tensors that never travel."""
+        """The frozen parameters and the constant buffers, which never travel."""
         frozen = {n: p for n, p in self._model.named_parameters() if not p.requires_grad}
-        return frozen | {n: b for n, b in self._model.named_buffers() if n not in self._names}
+        return frozen | self._constants
 
     def load(self, arrays: Mapping[str, Values]) -> None:
         """Take on these parameters and buffers."""

@@ -126,5 +126,7 @@ def test_objects_are_targets(tmp_path, monkeypatch):
     make = importlib.import_module("own_net").make
     assert spfl.run(SMALL, {"model._target_": make}).settings["model._target_"] == "own_net.make"
     assert width(partial(make, 7)) == 7 and width(lambda classes: make(classes + 1)) == 11
+    outer = {"_target_": lambda body: body, "body": {"_target_": partial(make, width=3)}}
+    assert len(load_file(spfl.run(SMALL, model=outer).folder / "model.safetensors")["1.bias"]) == 3
     method = {"_target_": spfl.DDSStrategy}
     assert spfl.run(rounds=1, devices=2, workers=1, method=method).summary["rounds"] == 1

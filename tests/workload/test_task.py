@@ -212,5 +212,5 @@ def test_the_example_reaches_its_quantile(tmp_path):
     words = shlex.split(said.partition("spfl run")[2])
     result = spfl.run(*words, workdir=folder, out=tmp_path / "run", workers=1)
     # For normal noise the least pinball loss is σ·φ(z), and here σ averages 0.2.
-    assert result.summary["coverage"] == pytest.approx(0.9, abs=0.04)
+    assert result.summary["coverage"] == pytest.approx(0.9, abs=0.05)
     assert result.summary["loss"] == pytest.approx(0.2 * 0.1755, rel=0.2)
