@@ -96,13 +96,22 @@ class Link:
 
     def refinement(self, plan: Plan) -> Values:
         """The chance that a device's refinement arrived, given that its base packet did."""
-        q, p = self.success(plan)
+        log_once, log_p = map(self.log_success, self.thresholds(plan))
+        return np.exp(self.log_refinement(log_once, log_p, plan.retransmissions))
+
+    def log_refinement(self, log_once: Values, log_p: Values, retries: int) -> Values:
+        """ln `refinement`, from ln p and ln of the chance that one try of the base packet arrives.
+
+        Under one fade, the weaker packet arrives only with the stronger, or before a later try.
+        """
         if not self.fading.shared:
-            return p
-        at_once = np.exp(self.log_success(self.thresholds(plan)[0]))
-        rescued = (q - at_once) / np.maximum(1 - at_once, 1e-300)
-        both = np.minimum(at_once, p) + np.maximum(p - at_once, 0) * rescued
-        return np.divide(both, q, out=np.zeros_like(q), where=q > 0)
+            return log_p
+        with np.errstate(all="ignore"):
+            both = np.minimum(log_once, log_p)
+            if retries:
+                alone = np.log(np.maximum(np.exp(log_p) - np.exp(log_once), 0))
+                both = np.logaddexp(both, alone + with_retries(log_once, retries - 1))
+            return np.fmin(both - with_retries(log_once, retries), np.where(log_p > -np.inf, 0, -np.inf))
 
 
 def with_retries(log_q: Values, retries: int) -> Values:

@@ -12,7 +12,7 @@ from spfl.conf.schema import FORMAT_VERSION, READABLE_VERSIONS
 from spfl.conf.text import read_text
 
 # Below these, the keys are the user's own arguments, and their letter case matters.
-_VERBATIM = ("model.", "channel.args.", "data.args.", "data.partitioner.")
+_VERBATIM = ("model.", "channel.args.", "data.args.", "data.partitioner.", "train.optimizer_args.")
 
 
 class _Loader(yaml.SafeLoader):

@@ -32,7 +32,7 @@ class Diagnosis:
             self._row["gradient_energy"] = squared_norm(mean)
             if (expected := strategy.expectation(this_round, plan, gradients)) is not None:
                 self._row["estimate_bias"] = squared_norm(expected - mean)
-            if isinstance(strategy, SPFLStrategy):
+            if isinstance(strategy, SPFLStrategy) and expected is not None:
                 # g is the gradient of the whole training loss, so a batch's noise is part of ε.
                 whole = [view(sent.get("full-gradient") or sent["gradient"]) for sent in vectors]
                 true = np.average(whole, axis=0, weights=weights)

@@ -23,6 +23,7 @@ _COLUMNS = {
     ),
 }
 _DIAGNOSTICS = "gradient_energy estimate_error estimate_bias estimate_cosine loss_change bound"
+_IN_SUMMARY = ("rounds", "metrics", "method", "seed", "data", "kind", "sign_loss", "modulus_loss")
 _SUMMED = (
     *("time_s", "energy_j", "bits", "report_bits", "allocation_s", "wall_s", "solver_failures"),
     *("signs_sent", "signs_lost", "moduli_sent", "moduli_lost"),
@@ -34,8 +35,8 @@ def columns(metrics: list[str], diagnostics: bool) -> dict[str, list[str]]:
     """Each table's columns. Metrics other than the accuracy come last."""
     rounds = _COLUMNS[ROUNDS].split() + _DIAGNOSTICS.split() * diagnostics
     own = [name for name in metrics if name != "accuracy"]
-    if taken := [name for name in own if name in (*rounds, *_SUMMED)]:
-        raise SettingError(f"task.metrics: {taken[0]} is a column of {ROUNDS} already. Rename it.")
+    if taken := [name for name in own if name in (*rounds, *_SUMMED, *_IN_SUMMARY)]:
+        raise SettingError(f"task.metrics: {taken[0]} names something else in the records. Rename it.")
     return {ROUNDS: rounds + own, DEVICES: _COLUMNS[DEVICES].split()}
 
 

@@ -1,6 +1,7 @@
 """SP-FL: Algorithm 2 of Yue et al., "Prioritizing Gradient Sign Over Modulus"."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -27,8 +28,11 @@ class SPFLStrategy(UplinkStrategy):
     class Options(schema.Options):
         """SP-FL's settings."""
 
-        compensation: Literal["global", "local", "seed"] = setting(
-            "global", "ḡ: the last global gradient, the device's last moduli, or seeded moduli"
+        compensation: Literal["global", "local", "seed", "none"] = setting(
+            "global", "ḡ: the last global gradient, the device's last moduli, seeded moduli, or 0"
+        )
+        weighting: Literal["inverse_q", "normalized"] = setting(
+            "inverse_q", "`normalized` scales the weights w/q of those that arrive to sum to 1"
         )
         sign_retransmissions: int = setting(0, "Further tries of a lost sign packet", ge=0, le=100)
 
@@ -46,6 +50,9 @@ class SPFLStrategy(UplinkStrategy):
 
     def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
         """Step 7: ĝ = Σ w · C · s ⊙ (the moduli, or ḡ if they were lost) / q."""
+        total_weight = 1.0
+        if self.options.weighting == "normalized":
+            total_weight = sum(arrival.weight / arrival.q for arrival in arrivals)
 
         def term(arrival: Arrival) -> Vector:
             if arrival.refinement is None:
@@ -56,18 +63,20 @@ class SPFLStrategy(UplinkStrategy):
                     self.state[f"moduli/{arrival.key.device}"] = moduli
             signs = unpack_signs(arrival.base, self.length)
             signs *= moduli
-            signs *= arrival.weight / arrival.q
+            signs *= arrival.weight / arrival.q / total_weight
             return signs
 
         estimate = self.total(term, arrivals)
         # A round in which nothing arrived says nothing about the moduli.
-        if self.options.compensation != "seed" and estimate.any():
+        if self.options.compensation in ("global", "local") and estimate.any():
             self.state["moduli"] = np.abs(estimate)
         self.state["price"] = np.array(plan.notes.get("price", 0.0))
         return estimate
 
     def reference(self, device: int) -> Vector | None:
         """ḡ. A device whose moduli never arrived gets the global one."""
+        if self.options.compensation == "none":
+            return self._zeros
         return self.state.get(f"moduli/{device}", self.state.get("moduli"))
 
     def make_codec(self) -> SignModulusCodec:
@@ -93,8 +102,10 @@ class SPFLStrategy(UplinkStrategy):
             self.options.sign_retransmissions,
         ).weighted(this_round.weights * len(this_round.devices))
 
-    def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector:
+    def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector | None:
         """Σ w · s ⊙ (p·|g| + (1 − p)·ḡ), over the devices whose signs can arrive."""
+        if self.options.weighting == "normalized":  # A ratio's mean has no closed form.
+            return None
         weights = this_round.weights * (this_round.link.success(plan)[0] > 0)
         mean = np.zeros(self.length, np.float32)
         for index, (g, p) in enumerate(
@@ -121,6 +132,10 @@ class SPFLStrategy(UplinkStrategy):
             )
         if (setup.devices or 0) * setup.server.fraction > SCA_MAX_DEVICES:
             raise SettingError(f"allocator=sca is limited to {SCA_MAX_DEVICES} devices. Use dual.")
+
+    @cached_property
+    def _zeros(self) -> Vector:
+        return np.zeros(self.length, np.float32)
 
     def _compensation(self, this_round: Round, index: int) -> Vector:
         key = Key(self.setup.seed, this_round.number, int(this_round.devices[index]))

@@ -58,6 +58,10 @@ class PowerSearch:
         if (steep := bend > np.abs(mid) + 1).any():
             found = np.where(steep, centre + reach * _WINDOW[table.argmin(axis=0)], found)
             cost = np.where(steep, table.min(axis=0), cost)
+        if self._problem.link.fading.shared:  # G has a corner where both packets need one gain.
+            tried = np.array([found, np.log(self._sign) - np.log(self._modulus)])
+            costs = self.costs(tried)
+            found, cost = np.where(costs[0] < costs[1], *tried), costs.min(axis=0)
         return found, cost
 
     def settle(self, centre: Values, reach: Values | float, zooms: int) -> tuple[Values, Values]:

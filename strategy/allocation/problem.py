@@ -93,8 +93,12 @@ class Problem:
         return self.link.need(bits, beta / 2)
 
     def costs(self, alpha: Values, beta: Values) -> Values:
-        """Each device's G = A·p + B·p² + C·p/q + D/q, exactly; infinite where 1/q overflows."""
+        """Each device's G = A·p + B·p² + C·p/q + D/q, exactly; infinite where 1/q overflows.
+
+        p is the chance of the moduli given the signs, which under shared fading is not their own.
+        """
         log_q, log_p = map(self.link.log_success, self.link.thresholds(self.plan(alpha, beta)))
+        log_p = self.link.log_refinement(log_q, log_p, self.retransmissions)
         log_q, p = with_retries(log_q, self.retransmissions), np.exp(log_p)
         a, b, c, d = self.coefficients
         with np.errstate(all="ignore"):
@@ -109,14 +113,14 @@ class Problem:
     def search_costs(self, sign_threshold: Values, modulus_threshold: Values | None) -> Values:
         """G for tables of thresholds, fast and always finite. None means that no moduli go."""
         a, b, c, d = self.coefficients
-        log_success = self.link.quick_log_success
-        inverse_q = tempered_inverse(
-            with_retries(log_success(sign_threshold), self.retransmissions)
-        )
+        log_once = self.link.quick_log_success(sign_threshold)
+        inverse_q = tempered_inverse(with_retries(log_once, self.retransmissions))
         if modulus_threshold is None:
             return d * inverse_q
+        log_p = self.link.quick_log_success(modulus_threshold)
+        log_p = self.link.log_refinement(log_once, log_p, self.retransmissions)
         # Smaller values of p change nothing, and arithmetic on them is slow.
-        p = np.exp(np.maximum(log_success(modulus_threshold), -700))
+        p = np.exp(np.maximum(log_p, -700))
         return p * (a + b * p) + (p * c + d) * inverse_q
 
 

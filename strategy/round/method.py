@@ -46,7 +46,7 @@ class Method(ABC):
         self.setup = schema.Setup.checked({n: v for n, v in settings.items() if n not in own})
         self.options: Any = self.Options.checked({n: v for n, v in settings.items() if n in own})
         self.refuse(self.setup, self.options)
-        self.step = step
+        self.step = float(step)
         self.state: dict[str, Values] = {}
 
     @classmethod  # noqa: B027 (most methods refuse nothing)

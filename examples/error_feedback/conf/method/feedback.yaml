@@ -1,0 +1,2 @@
+name: feedback
+_target_: feedback.Feedback
