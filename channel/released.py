@@ -37,7 +37,7 @@ class Reported(dict[str, T]):
         return self[name] if name in self else default  # noqa: SIM401 (this is `get`)
 
 
-def keep_keywords(kind: type) -> None:
+def keep_keywords(kind: type[T]) -> type[T]:
     """Let a class's own methods take their renamed arguments under the released keywords."""
     for name, member in list(vars(kind).items()):
         if inspect.isfunction(member):
@@ -45,6 +45,7 @@ def keep_keywords(kind: type) -> None:
             renamed = {o: new for o, new in _ARGUMENTS.items() if new in taken and o not in taken}
             if renamed:
                 setattr(kind, name, _renaming(member, renamed))
+    return kind
 
 
 def _renaming(function: Callable[..., T], renamed: dict[str, str]) -> Callable[..., T]:

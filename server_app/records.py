@@ -27,7 +27,7 @@ _IN_SUMMARY = ("rounds", "metrics", "method", "seed", "data", "kind", "sign_loss
 _SUMMED = (
     *("time_s", "energy_j", "bits", "report_bits", "allocation_s", "wall_s", "solver_failures"),
     *("signs_sent", "signs_lost", "moduli_sent", "moduli_lost"),
-    *("devices", "timeout", "error", "rejected", "restarted"),
+    *("devices", "timeout", "error", "rejected", "restarted", "signs_expected"),
 )
 
 
@@ -36,7 +36,9 @@ def columns(metrics: list[str], diagnostics: bool) -> dict[str, list[str]]:
     rounds = _COLUMNS[ROUNDS].split() + _DIAGNOSTICS.split() * diagnostics
     own = [name for name in metrics if name != "accuracy"]
     if taken := [name for name in own if name in (*rounds, *_SUMMED, *_IN_SUMMARY)]:
-        raise SettingError(f"task.metrics: {taken[0]} names something else in the records. Rename it.")
+        raise SettingError(
+            f"task.metrics: {taken[0]} names something else in the records. Rename it."
+        )
     return {ROUNDS: rounds + own, DEVICES: _COLUMNS[DEVICES].split()}
 
 

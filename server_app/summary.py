@@ -30,6 +30,13 @@ def of_totals(
             f"The channel lost {'almost ' * (lost < sent)}everything, so the model cannot learn. "
             "Raise channel.reference_gain_db, the power or the deadline; `spfl plan` says how far."
         )
+    expected, arrived = totals.get("signs_expected", 0), totals["signs_sent"] - totals["signs_lost"]
+    # The count's variance is below its mean, so this is more than five standard errors.
+    if settings.channel.target and expected and abs(arrived - expected) > 5 * expected**0.5 + 5:
+        warnings.append(
+            f"{arrived:.0f} packets arrived where the channel's law promised {expected:.0f}, so "
+            f"1/q is wrong. Check that draw and success of {settings.channel.target} agree."
+        )
     absent = {name: int(totals[name]) for name in ("timeout", "error", "rejected")}
     if any(absent.values()):
         counts = ", ".join(f"{count} {name}" for name, count in absent.items() if count)

@@ -6,8 +6,6 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import ClassVar
 
-import numpy as np
-
 from spfl.channel.packets import BadReply, unpack_floats
 from spfl.channel.released import Reported, keep_keywords
 from spfl.channel.streams import Key
@@ -27,6 +25,7 @@ class Acknowledgement:
     """What the server decoded from them. It is zero if they were lost, or none were sent."""
 
 
+@keep_keywords
 @dataclass(frozen=True)
 class Codec(ABC):
     """The device's half of a method. Its fields must be JSON values: the server sends them."""
@@ -75,7 +74,7 @@ class Codec(ABC):
 
 def check_magnitudes(packet: bytes, count: int, limit: float) -> None:
     """Require the `count` floats that head a packet to lie between 0 and `limit`."""
-    values = unpack_floats(packet, count)
+    values = unpack_floats(packet, count).tolist()
     # The slack covers rounding, and norms so small that their squares underflow.
-    if values.min() < 0 or values.max() > np.float64(limit) * 1.01 + 1e-18:
+    if min(values) < 0 or max(values) > float(limit) * 1.01 + 1e-18:
         raise BadReply("a packet holds a magnitude that is negative or beyond the reported norm")

@@ -45,6 +45,8 @@ def account(
     rows = _attendance(method, this_round.number, reports, faults)
     for device, row in _sending(planned, delivery, present, method.whole_packet).items():
         rows[device] |= row
+    if this_round.fade is None:
+        totals["signs_expected"] = sum(float(r["q"]) for r in rows.values() if r["status"] == "ok")
     arrived = {a.key.device: a.refinement is not None for a in delivery.arrivals or ()}
     totals |= planned.plan.notes
     devices, reasons = list(rows.values()), _reasons(faults)

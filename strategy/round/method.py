@@ -24,6 +24,7 @@ _THREADS_FROM = 500_000
 _ADAM_STEP = 0.003
 
 
+@keep_keywords
 class Method(ABC):
     """A codec for the devices, an allocation, and an estimator.
 

@@ -1,10 +1,13 @@
 import json
+from dataclasses import replace
+from itertools import permutations
 
 import numpy as np
 import pytest
 from problems import exhaustive, objective, problem, random_case, size
 
 import spfl
+from spfl.channel.fading import Fading
 from spfl.cli import main
 from spfl.strategy.allocation import dual, sca
 
@@ -78,6 +81,40 @@ def test_dual_equals_brute_force_under_other_laws(law):
     )
     found = dual.solve(case)
     assert case.objective(found.alpha, found.beta) <= best + 1e-3 * case.size
+
+
+@pytest.mark.parametrize("retries", [0, 2])
+@pytest.mark.parametrize("seed", [0, 1, 4])
+def test_under_shared_fading_g_takes_the_moduli_given_the_signs(seed, retries):
+    """Against G from drawn fades, and a search over a grid."""
+    case = problem(random_case(seed, 2, -37) | {"sign_retransmissions": retries})
+    case = replace(case, link=replace(case.link, fading=Fading(shared=True)))
+    fades = np.random.default_rng(0).exponential(size=(1 + retries, 200_000, 1))
+    for alpha in (0.1, 0.7):
+        shares = np.full(2, alpha), np.full(2, 0.5)
+        sign_need, modulus_need = case.link.thresholds(case.plan(*shares))
+        signs = (fades >= sign_need).any(axis=0)
+        q, r = signs.mean(axis=0), (signs & (fades[0] >= modulus_need)).sum(0) / signs.sum(0)
+        a, b, c, d = case.coefficients
+        drawn = a * r + b * r * r + (c * r + d) / q
+        assert case.costs(*shares) == pytest.approx(drawn, rel=0.05, abs=0.02 * case.size)
+    alpha = np.linspace(0.01, 0.999, 500)[:, None]
+    needs = (case.needs(np.array([b, 1 - b])) for b in np.linspace(0.02, 0.98, 49))
+    best = min(case.search_costs(s / alpha, m / (1 - alpha)).min(axis=0).sum() for s, m in needs)
+    found = dual.solve(case)
+    assert case.objective(found.alpha, found.beta) <= best + 1e-3 * case.size
+
+
+@pytest.mark.parametrize("name", ["sca", "barrier"])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_local_methods_move_the_band_until_no_small_move_gains(name, seed):
+    case = random_case(seed, 4, -38)
+    answer = checked(case, name)
+    alpha, beta = answer["alpha"], np.array(answer["beta"])
+    assert beta.sum() > 0.99 and np.abs(beta - 0.25).max() > 0.03
+    for giver, taker in permutations(range(4), 2):
+        moved = beta + 0.2 * beta[giver] * (np.eye(4)[taker] - np.eye(4)[giver])
+        assert objective(case, alpha, moved) >= answer["objective"] - 5e-4 * size(case)
 
 
 @pytest.mark.parametrize("price", [1e-12, 1.0, 1e12])

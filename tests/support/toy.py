@@ -1,10 +1,12 @@
 """Real strategies, messages and packets around gradients that a test chooses."""
 
 from contextlib import closing
+from types import SimpleNamespace
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord
 
+from spfl.channel import protocol
 from spfl.client_app import uplink
 from spfl.engines.local import LocalGrid
 
@@ -54,3 +56,25 @@ def distance(samples, expected):
     """How far the sample mean is from `expected`, in squared standard errors: about 1 if right."""
     noise = samples.var(axis=0, ddof=1).sum() / len(samples)
     return ((samples.mean(axis=0) - expected) ** 2).sum() / noise
+
+
+def trained(kind, gradients, length, examples, rounds, **settings):
+    """Rounds that follow from one another, on `gradients(model)`. A record of each."""
+
+    def app(message, context):
+        arrays = message.content.get(protocol.ARRAYS)
+        vectors = arrays and gradients(arrays["w"].numpy()).astype(np.float32)
+        return device_app(vectors, examples)(message, context)
+
+    strategy, steps = kind(workers=1, **settings), []
+    arrays = ArrayRecord({"w": Array(np.zeros(length, np.float32))})
+    with closing(LocalGrid(app, len(examples), workers=1)) as grid:
+        for number in range(1, rounds + 1):
+            requests = strategy.configure_train(number, arrays, ConfigRecord(), grid)
+            arrays = strategy.aggregate_train(number, grid.send_and_receive(requests))[0]
+            step = SimpleNamespace(strategy=strategy, outcome=strategy.outcome)
+            step.model, step.plan = arrays["w"].numpy(), strategy.exchange.plan
+            if hasattr(strategy, "problem"):
+                step.problem = strategy.problem(strategy.exchange.round)
+            steps.append(step)
+    return steps
