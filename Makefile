@@ -24,6 +24,7 @@ lint: $(READY)
 	$(BIN)/lint-imports
 
 benchmark: $(READY)
+	$(BIN)/pip install -q -e '.[benchmarks]'
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 
 install: $(READY)

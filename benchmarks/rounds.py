@@ -1,6 +1,8 @@
 """What a round costs beyond its gradients. The data is noise of CIFAR-10's shape and size."""
 
 import re
+import subprocess
+import sys
 import time
 from contextlib import closing
 from functools import cache
@@ -11,14 +13,16 @@ import numpy as np
 import torch
 from torch.nn.functional import cross_entropy
 
+from spfl.client_app import training
 from spfl.conf import compose
 from spfl.conf.resume import resolve
 from spfl.engines.federation import federation
 from spfl.engines.launch import local_grid
-from spfl.engines.local import LocalGrid
+from spfl.engines.local import keep_freed_memory
+from spfl.engines.processes import free_ports
 from spfl.server_app import folder
 from spfl.server_app.evaluation import Evaluator
-from spfl.server_app.loop import Run
+from spfl.server_app.loop import Run, build_strategy
 from spfl.strategy.threads import cores
 from spfl.workload import datasets
 from spfl.workload.learner import CHUNK
@@ -33,7 +37,7 @@ def paper(*words):
         rng = np.random.default_rng(0)
         x = rng.integers(256, size=(DEVICES * EACH, 3, 32, 32), dtype=np.uint8)
         y = np.arange(len(x)) % 10
-        np.savez("noise.npz", x_train=x, y_train=y, x_test=x[:10], y_test=y[:10])
+        np.savez("noise.npz", x_train=x, y_train=y, x_test=~x[:10], y_test=y[:10])
     return ["experiment=paper", "data=npz", "data.root=noise.npz", "eval_every=1e6", *words]
 
 
@@ -47,8 +51,10 @@ def round_times(words, between=lambda number: None):
         mark[0] = time.perf_counter()
 
     evaluator = Evaluator(settings, datasets.checked(settings, need_train=True))
+    training.preload(training.brief_of(settings, evaluator.data.schema))
+    strategy = build_strategy(settings, evaluator.buffer_names)
     with closing(local_grid(settings, lambda: False)) as grid, folder.claimed(settings) as path:
-        Run(settings, evaluator, path).train(grid, watch)
+        Run(settings, evaluator, strategy, path).train(grid, watch)
     return np.array(times[1:-1])
 
 
@@ -69,7 +75,7 @@ def _bare_gradients(batch, count):
 def _against_bare(batch, rounds, target):
     """After each of our rounds, as many gradients from a bare loop in a process on each core."""
     shares, bare = [len(part) for part in np.array_split(range(DEVICES), cores(None))], []
-    LocalGrid(None, 1).close()  # This tunes malloc, and the bare loop should have that too.
+    keep_freed_memory()  # The bare loop gets our tuning of malloc too.
     with get_context("fork").Pool(len(shares)) as pool:
 
         def bare_round(number):
@@ -85,7 +91,7 @@ def _against_bare(batch, rounds, target):
 
 
 def against_bare_loop():
-    _against_bare(16, 50, 2)
+    _against_bare(16, 100, 1.5)
 
 
 def full_batch():
@@ -102,6 +108,24 @@ def plus_against_spfl():
         print(
             f"{gain} dB: plus takes {plus / spfl:.2f} times spfl's {1e3 * spfl:.1f} ms; target 1.5"
         )
+
+
+def against_pfl():
+    """pfl-research on one core, and with a process on each core as torchrun starts them."""
+    script = str(Path(__file__).with_name("pfl_fedavg.py"))
+    for workers in sorted({1, cores(None)}):
+        spread = ["-m", "torch.distributed.run", f"--nproc-per-node={workers}"]
+        spread += ["--master-addr=127.0.0.1", f"--master-port={free_ports(1)[0]}"]
+        command = [sys.executable, *spread * (workers > 1), script, "60"]
+        ours, theirs = [], []
+        for _ in range(3):
+            ours += list(
+                round_times(paper("train.batch_size=16", "rounds=60", f"workers={workers}"))
+            )
+            said = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+            theirs.append(float(re.search(r"median round: ([\d.]+)", said)[1]))
+        ours, theirs = np.median(ours), np.median(theirs)
+        print(f"{workers} cores: pfl takes {theirs / ours:.2f} times our {1e3 * ours:.0f} ms")
 
 
 def against_fedavg():

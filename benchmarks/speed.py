@@ -24,6 +24,7 @@ PARTS = {
     "rounds": rounds.against_bare_loop,
     "full-batch": rounds.full_batch,
     "plus": rounds.plus_against_spfl,
+    "pfl": rounds.against_pfl,
     "fedavg": rounds.against_fedavg,
     "devices": footprint.many_devices,
     "resnet": footprint.resnet,

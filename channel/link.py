@@ -111,7 +111,9 @@ class Link:
             if retries:
                 alone = np.log(np.maximum(np.exp(log_p) - np.exp(log_once), 0))
                 both = np.logaddexp(both, alone + with_retries(log_once, retries - 1))
-            return np.fmin(both - with_retries(log_once, retries), np.where(log_p > -np.inf, 0, -np.inf))
+            return np.fmin(
+                both - with_retries(log_once, retries), np.where(log_p > -np.inf, 0, -np.inf)
+            )
 
 
 def with_retries(log_q: Values, retries: int) -> Values:

@@ -64,6 +64,6 @@ def pack_floats(values: Values | float) -> bytes:
 def unpack_floats(packet: bytes, count: int) -> Vector:
     """The first `count` floats of a packet, which must be finite."""
     values = np.frombuffer(packet, FLOAT, count)
-    if not np.isfinite(values).all():
+    if count and not np.isfinite(values).all():
         raise BadReply("a packet holds NaN or infinity")
     return values

@@ -1,5 +1,7 @@
 """The paper's stochastic quantizer of moduli."""
 
+from itertools import accumulate, pairwise
+
 import numpy as np
 
 from spfl.channel.packets import code_type
@@ -16,8 +18,8 @@ class Quantizer:
     def __init__(self, bits: int, segments: list[int]) -> None:
         self.bits = bits
         self._top = 2**bits - 1
-        self._sizes = np.array(segments)
-        self._starts = np.cumsum(self._sizes) - self._sizes
+        self._parts = [slice(*ends) for ends in pairwise([0, *accumulate(segments)])]
+        self._starts = np.array([part.start for part in self._parts])
 
     def ranges(self, moduli: Vector) -> Vector:
         """A row of (least, greatest) for each segment."""
@@ -33,27 +35,32 @@ class Quantizer:
         δ² = Σ (c_{u+1} − |g|)(|g| − c_u) is the exact expected squared error.
         """
         ranges = self.ranges(moduli)
-        steps = self._steps(ranges)
-        place = moduli - self._spread(ranges[:, 0])
-        place /= self._spread(np.maximum(steps, np.finfo(np.float32).tiny))
-        np.minimum(place, self._top, out=place)
-        codes: Values = place.astype(code_type(self.bits))
-        place -= codes
+        steps, place = self._steps(ranges), np.empty_like(moduli)
+        divisors = np.maximum(steps, np.finfo(np.float32).tiny).astype(np.float32)
+        overshoots = ((ranges[:, 1] - ranges[:, 0]) / divisors > self._top).tolist()  # By rounding.
+        for part, least, step, over in zip(
+            self._parts, ranges[:, 0], divisors, overshoots, strict=True
+        ):
+            levels = np.subtract(moduli[part], least, out=place[part])
+            levels /= step
+            if over:
+                levels[levels > self._top] = self._top
+        spare = np.floor(place)  # Two buffers serve throughout, and stay in the processor's cache.
+        codes: Values = spare.astype(code_type(self.bits))
+        place -= spare
         dither = random_bytes(rng, 2 * len(moduli)).view("<u2")
-        codes += (dither < place * np.float32(2**16)).view(np.uint8)
-        place *= 1 - place
+        codes += (dither < np.multiply(place, 2**16, out=spare)).view(np.uint8)
+        place *= np.subtract(1, place, out=spare)
         return ranges, codes, inner(np.add.reduceat(place, self._starts), steps**2)
 
     def restore(self, ranges: Vector, codes: Values) -> Vector:
         """The moduli that `codes` stand for."""
-        moduli = self._spread(self._steps(ranges))
-        moduli *= codes
-        moduli += self._spread(ranges[:, 0])
+        moduli, steps = codes.astype(np.float32), self._steps(ranges).astype(np.float32)
+        for part, least, step in zip(self._parts, ranges[:, 0], steps, strict=True):
+            levels = moduli[part]
+            levels *= step
+            levels += least
         return moduli
 
     def _steps(self, ranges: Vector) -> Values:
         return (ranges[:, 1].astype(float) - ranges[:, 0]) / self._top
-
-    def _spread(self, values: Values) -> Vector:
-        """Each segment's value at every place in the segment."""
-        return values.astype(np.float32).repeat(self._sizes)

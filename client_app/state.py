@@ -7,14 +7,14 @@ import json
 from typing import Any
 
 import numpy as np
-from flwr.app import ArrayRecord, Context, Message
+from flwr.app import Context, Message
 from safetensors.numpy import load, save
 
-from spfl.arrays import raw
 from spfl.channel import protocol
 from spfl.channel.codecs.base import Acknowledgement, Codec, Numbers
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values, Vector
+from spfl.records import raw
 
 _OWN = "own/"
 
@@ -58,4 +58,4 @@ def _held(context: Context) -> dict[str, Values]:
 
 
 def _hold(context: Context, arrays: dict[str, Values]) -> None:
-    context.state[protocol.STATE] = ArrayRecord({"copy": raw(save(arrays))})
+    context.state[protocol.STATE] = raw(copy=save(arrays))

@@ -6,9 +6,8 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MetricRecord, RecordDict
+from flwr.app import ConfigRecord, Context, Message, MetricRecord, RecordDict
 
-from spfl.arrays import raw
 from spfl.channel import protocol
 from spfl.channel.codecs.base import Codec
 from spfl.channel.layout import view
@@ -17,9 +16,10 @@ from spfl.channel.released import Reported
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Vector
 from spfl.client_app import state
+from spfl.records import raw, record
 
 # Flower may start a new process for each message, so the gradient waits in the node's state.
-_KEPT, _KEPT_FOR = "uplink-kept", "uplink-kept-for"
+_KEPT = "uplink-kept"
 
 
 def envelope(message: Message) -> Any:
@@ -36,8 +36,8 @@ def key_of(message: Message) -> Key:
 def reply(message: Message, records: dict[str, Any], **fields: Any) -> Message:
     """An answer that names the step and the round that it is for."""
     asked = envelope(message)
-    answer = ConfigRecord({"step": asked["step"], "round": asked.get("round", 0), **fields})
-    return Message(RecordDict({protocol.UPLINK: answer, **records}), reply_to=message)
+    answer = record(ConfigRecord, {"step": asked["step"], "round": asked.get("round", 0), **fields})
+    return Message(record(RecordDict, {protocol.UPLINK: answer, **records}), reply_to=message)
 
 
 def introduce(message: Message, context: Context) -> Message:
@@ -53,36 +53,37 @@ def report(
     message: Message, context: Context, gradient: Vector, buffers: Vector, facts: dict[str, float]
 ) -> Message:
     """Keep the gradient, and answer with scalars: the codec's, and `facts`."""
-    asked, content = envelope(message), message.content
-    reference = None
-    if isinstance(vectors := content.get(protocol.VECTORS), ArrayRecord):
-        reference = view(vectors["reference"])
-    codec, key, fields = _codec(asked["codec"]), key_of(message), {}
-    idle = _idle_tensors(gradient, json.loads(asked["sizes"]))
+    asked, key, fields = envelope(message), key_of(message), {}
+    vectors: Any = message.content.get(protocol.VECTORS)
+    reference = None if vectors is None else view(vectors["reference"])
+    codec, idle = _codec(asked["codec"]), _idle_tensors(gradient, asked["sizes"])
     if codec.keeps_state:
         gradient, fields["restarted"] = state.recalled(codec, gradient, message, context, key)
-        idle = sorted({*idle} & {*_idle_tensors(gradient, json.loads(asked["sizes"]))})
+        idle = sorted({*idle} & {*_idle_tensors(gradient, asked["sizes"])})
     kept, numbers = codec.report(gradient, reference, key)
-    context.state[_KEPT] = ArrayRecord({"vector": raw(kept), "buffers": raw(pack_floats(buffers))})
-    context.state[_KEPT_FOR] = ConfigRecord({"round": asked["round"], "codec": asked["codec"]})
-    scalars = MetricRecord({**Reported(numbers), **facts})
-    return reply(message, {protocol.REPORT: scalars}, idle=idle, **fields)
+    purpose = json.dumps([key.round, asked["codec"]]).encode()
+    context.state[_KEPT] = raw(vector=kept, buffers=pack_floats(buffers), purpose=purpose)
+    scalars = {name: float(value) for name, value in (Reported(numbers) | facts).items()}
+    return reply(message, {protocol.REPORT: record(MetricRecord, scalars)}, idle=idle, **fields)
 
 
 def upload(message: Message, context: Context) -> Message:
     """Answer the server's order with packets. The buffers ride at the end of the base packet."""
-    held: Any = context.state
-    key = key_of(message)
-    if _KEPT not in held or held[_KEPT_FOR]["round"] != key.round:
+    kept: Any = context.state.get(_KEPT)
+    key, (kept_in, described) = (
+        key_of(message),
+        json.loads(kept["purpose"].data) if kept else (0, ""),
+    )
+    if kept_in != key.round:
         raise ValueError("this node holds no gradient for the round; was it restarted?")
-    kept, codec = held.pop(_KEPT), _codec(held[_KEPT_FOR]["codec"])
+    del context.state[_KEPT]
     order: Any = message.content[protocol.ORDER]
-    vector = np.frombuffer(kept["vector"].data, kept["vector"].dtype)
+    codec, vector = _codec(described), np.frombuffer(kept["vector"].data, kept["vector"].dtype)
     base, refinement = codec.encode(vector, order, key)
     if codec.keeps_state:
         state.note_sent(context, (base, refinement), order, key)
     packets = zip(protocol.PACKETS, (base + kept["buffers"].data, refinement), strict=True)
-    return reply(message, {protocol.VECTORS: ArrayRecord({n: raw(p) for n, p in packets if p})})
+    return reply(message, {protocol.VECTORS: raw(**{name: p for name, p in packets if p})})
 
 
 def save(message: Message, context: Context) -> Message:
@@ -95,9 +96,9 @@ STEPS = {protocol.HELLO: introduce, protocol.UPLOAD: upload, protocol.SAVE: save
 """The steps that need no training."""
 
 
-def _idle_tensors(gradient: Vector, sizes: list[int]) -> list[int]:
+def _idle_tensors(gradient: Vector, sizes: str) -> list[int]:
     idle, start = [], 0
-    for index, size in enumerate(sizes):
+    for index, size in enumerate(json.loads(sizes)):
         if not gradient[start] and not gradient[start : start + size].any():
             idle.append(index)
         start += size

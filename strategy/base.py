@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from logging import INFO, WARNING
 from typing import Any
 
-from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.common import log
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg
@@ -13,6 +13,7 @@ from flwr.serverapp.strategy import FedAvg
 from spfl.channel import protocol
 from spfl.channel.layout import Layout, view
 from spfl.channel.vectors import Values
+from spfl.records import record, saved
 from spfl.strategy.protocol import device_states, replies
 from spfl.strategy.protocol.device_states import DeviceStates
 from spfl.strategy.protocol.devices import Devices
@@ -80,7 +81,7 @@ class UplinkStrategy(Method, FedAvg):
         if self.exchange.plan is not None:
             self._advance(replies)
         assert self.outcome is not None
-        arrays = ArrayRecord({name: Array(array) for name, array in self.outcome.model.items()})
+        arrays = record(ArrayRecord, {name: saved(a) for name, a in self.outcome.model.items()})
         return arrays, MetricRecord(dict(self.outcome.summary))
 
     def connect(self, grid: Grid) -> int:
@@ -112,10 +113,10 @@ class UplinkStrategy(Method, FedAvg):
             copies = self._devices.ask(protocol.SAVE, holders, {}, replies.read_state)
         return self._device_states.arrays(copies)
 
-    def restore(self, saved: Mapping[str, Values]) -> None:
+    def restore(self, arrays: Mapping[str, Values]) -> None:
         """Go on from a checkpoint's arrays."""
-        self.state = {n: a for n, a in saved.items() if not n.startswith(device_states.PREFIX)}
-        self._device_states = DeviceStates(saved)
+        self.state = {n: a for n, a in arrays.items() if not n.startswith(device_states.PREFIX)}
+        self._device_states = DeviceStates(arrays)
 
     def summary(self) -> None:
         """Log the settings."""

@@ -9,6 +9,7 @@ from multiprocessing.connection import wait
 from flwr.app import ArrayRecord, Context, Error, Message, RecordDict
 from flwr.supercore.task_identity import TaskIdentity
 
+from spfl import records
 from spfl.channel import protocol
 from spfl.engines.worker import App, Worker
 from spfl.server_app.polling import InterruptibleGrid
@@ -34,7 +35,7 @@ class LocalGrid(InterruptibleGrid):
         fork: bool = False,
     ) -> None:
         super().__init__(None, stop)
-        _keep_freed_memory()
+        keep_freed_memory()
         # Messages can be made only inside a Flower task, and no public call starts one.
         TaskIdentity.run_id, TaskIdentity.node_id, TaskIdentity.task_id = 1, _SERVER_NODE, 1
         self._app, self._fork = app, fork
@@ -106,10 +107,7 @@ class LocalGrid(InterruptibleGrid):
         for message in queue:
             batch.append(message)
             # An answer may be as large as its request, so arrays count even where they are shared.
-            records = (r for r in message.content.values() if isinstance(r, ArrayRecord))
-            size += len(self._node(message)[1]) + sum(
-                len(a.data) for r in records for a in r.values()
-            )
+            size += len(self._node(message)[1]) + sum(map(_bytes_in, message.content.values()))
             if len(batch) == most or size >= _BATCH_BYTES:
                 break
         return batch
@@ -124,7 +122,11 @@ class LocalGrid(InterruptibleGrid):
             if isinstance(answer, str):
                 yield _failure(message, answer)
             else:
-                yield Message(answer, reply_to=message)
+                asked = message.metadata
+                origin = {"src_node_id": asked.dst_node_id, "dst_node_id": asked.src_node_id}
+                yield records.message(
+                    answer, message, **origin, reply_to_message_id=asked.message_id
+                )
 
     def _replace(self, worker: Worker) -> list[Message]:
         unanswered = worker.end()
@@ -132,12 +134,16 @@ class LocalGrid(InterruptibleGrid):
         return unanswered
 
 
+def _bytes_in(record: object) -> int:
+    return sum([len(array.data) for array in record.values()]) if type(record) is ArrayRecord else 0
+
+
 def _failure(message: Message, reason: str) -> Message:
     """The error reply that Flower gives for a ClientApp that failed."""
     return Message(Error(_CLIENT_RAISED, reason), reply_to=message)
 
 
-def _keep_freed_memory() -> None:
+def keep_freed_memory() -> None:
     """glibc hands large blocks back to the system, and faulting them in again slows each step."""
     if platform.libc_ver()[0] == "glibc":
         mallopt = ctypes.CDLL(None).mallopt

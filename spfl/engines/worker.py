@@ -21,6 +21,7 @@ import numpy as np
 import psutil
 from flwr.app import Context, Message, RecordDict
 
+from spfl import records
 from spfl.channel.vectors import Values
 from spfl.engines import wire
 from spfl.engines.processes import ending_with_parent
@@ -54,6 +55,10 @@ class Worker:
                 end_with_parent()
                 self.pipe.close()
                 _leave_the_run_to_the_server()
+                with suppress(
+                    OSError
+                ):  # Waking it must not stall the server, which has more to send.
+                    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
                 _serve(app, theirs, self._progress)
             finally:
                 os._exit(0)
@@ -107,14 +112,14 @@ def _serve(app: App, pipe: Any, progress: Values) -> None:
     with pipe, suppress(EOFError, OSError):
         while True:
             heads, contents = wire.unpack(pipe.recv_bytes())
+            first = Message(contents[0], *heads[0][:2])
             for index, (node, kind, config, packed) in enumerate(heads):
                 progress[:] = index, time.monotonic()
-                state = wire.unpack(packed)[1][0] if packed else RecordDict()
+                state = wire.unpack(packed)[1][0] if packed else records.record(RecordDict, {})
                 context = Context(1, node, config, state, {})
-                reason, contents[index] = _answer(
-                    app, Message(contents[index], node, kind), context
-                )
-                heads[index] = reason, wire.pack(None, [context.state])
+                asked = records.message(contents[index], first, dst_node_id=node, message_type=kind)
+                reason, contents[index] = _answer(app, asked, context)
+                heads[index] = reason, wire.pack(None, [context.state]) if context.state else b""
             pipe.send_bytes(wire.pack(heads, contents))
             del heads, contents
 

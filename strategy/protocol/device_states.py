@@ -7,11 +7,10 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from flwr.app import ArrayRecord
 
-from spfl.arrays import raw
 from spfl.channel import protocol
 from spfl.channel.vectors import Values
+from spfl.records import raw
 
 PREFIX = "uplink-devices/"
 """Of this class's arrays in a checkpoint."""
@@ -44,7 +43,7 @@ class DeviceStates:
         """The state that a resumed run has yet to give back to the device."""
         if device not in self._undelivered:
             return {}
-        return {protocol.STATE: ArrayRecord({"copy": raw(self._undelivered[device])})}
+        return {protocol.STATE: raw(copy=self._undelivered[device])}
 
     def note_holding(self, devices: Iterable[int]) -> None:
         """These devices now hold a state."""

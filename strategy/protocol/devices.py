@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
-from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp import Grid
 
 from spfl.channel import protocol
 from spfl.channel.packets import BadReply
 from spfl.channel.vectors import Values, Vector
+from spfl.records import record, saved
 from spfl.strategy.protocol import replies
 from spfl.strategy.protocol.device_states import DeviceStates
 from spfl.strategy.protocol.roster import Roster
@@ -67,7 +68,7 @@ class Devices:
                 records = self.broadcast | self.states.records(device)
                 if (vector := reference(device)) is not None:
                     if vector is not last:  # Devices that share a vector share one copy.
-                        last, wrapped = vector, ArrayRecord({"reference": Array(vector)})
+                        last, wrapped = vector, record(ArrayRecord, {"reference": saved(vector)})
                     records[protocol.VECTORS] = wrapped
                 fields = self.brief | self.states.fields(device)
                 yield self._message(protocol.TRAIN, device, records, fields)
@@ -82,7 +83,9 @@ class Devices:
     def upload_requests(self, orders: Mapping[int, Mapping[str, float]]) -> list[Message]:
         """The messages of the second exchange, which Flower sends."""
         return [
-            self._message(protocol.UPLOAD, device, {protocol.ORDER: MetricRecord(dict(order))}, {})
+            self._message(
+                protocol.UPLOAD, device, {protocol.ORDER: record(MetricRecord, order)}, {}
+            )
             for device, order in orders.items()
         ]
 
@@ -117,7 +120,8 @@ class Devices:
     def _message(
         self, step: str, device: int, records: dict[str, Any], fields: dict[str, Any]
     ) -> Message:
-        head: Any = {"seed": self.seed, "step": step, "round": self.round, "device": device}
-        content = RecordDict({protocol.UPLINK: ConfigRecord(head | fields), **records})
+        head = {"seed": self.seed, "step": step, "round": self.round, "device": device}
+        envelope = record(ConfigRecord, head | fields)
+        content = record(RecordDict, {protocol.UPLINK: envelope, **records})
         node = self.roster.nodes[device]
         return Message(content, node, protocol.MESSAGE_TYPE, group_id=str(self.round))

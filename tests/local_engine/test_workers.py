@@ -1,0 +1,87 @@
+import io
+import os
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+from commands import TINY
+from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
+from flwr.common import serde
+
+import spfl
+from spfl import records
+from spfl.engines.local import LocalGrid
+from spfl.server_app import folder
+from spfl.strategy import threads
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_workers_traceback_is_kept(workers, tmp_path):
+    (tmp_path / "net.py").write_text(
+        "import torch\n"
+        "class Net(torch.nn.Linear):\n"
+        "    def __init__(self): super().__init__(64, 10)\n"
+        "    def forward(self, x):\n"
+        "        if len(x) == 7: raise ValueError('seven is\\nunlucky')\n"
+        "        return super().forward(x.flatten(1))\n"
+    )
+    words = "model._target_=net.Net", "train.batch_size=7", "devices=2", "out=run"
+    with pytest.raises(spfl.SpflError, match=r"ValueError: seven is unlucky.*faults\.log"):
+        spfl.run(*words, workers=workers)
+    assert Path("run/logs/faults.log").read_text().count('net.py", line 5, in forward') == 1
+
+
+def test_a_forked_worker_does_not_hold_the_runs_lock(tmp_path):
+    def open_files(message, context):
+        names = [os.path.realpath(path) for path in Path("/proc/self/fd").iterdir()]
+        return Message(RecordDict({"files": ConfigRecord({"names": names})}), reply_to=message)
+
+    with folder.locked(tmp_path / "run"):
+        for fork in (False, True):
+            with closing(LocalGrid(open_files, 1, fork=fork)) as grid:
+                [reply] = grid.send_and_receive([Message(RecordDict(), 2, "train")])
+                assert (str(tmp_path / "run/.lock") in reply.content["files"]["names"]) != fork
+                assert folder.in_use(tmp_path / "run")
+
+
+def test_the_worker_count_respects_a_containers_quota(monkeypatch):
+    real_open, real_exists, quota = open, os.path.exists, "/sys/fs/cgroup/cpu.max"
+    monkeypatch.setattr("os.cpu_count", lambda: 64)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(64)))
+    monkeypatch.setattr("os.path.exists", lambda path: path == quota or real_exists(path))
+    monkeypatch.setattr(
+        "builtins.open",
+        lambda p, *a, **k: io.StringIO("300000 100000") if p == quota else real_open(p, *a, **k),
+    )
+    monkeypatch.setattr(threads, "_usable_cores", threads._usable_cores.__wrapped__)
+    assert threads.cores(None) == 3 and threads.cores(5) == 5
+
+
+@pytest.mark.parametrize(
+    "values",
+    [np.arange(6.0).reshape(2, 3), np.arange(6).reshape(2, 3).T, np.array(True), np.ones((0, 2))],
+)
+def test_our_quick_records_are_flowers_own(values):
+    quick = {
+        "arrays": records.record(ArrayRecord, {"a": records.saved(values)}),
+        "config": records.record(ConfigRecord, {"b": [1, 2]}),
+        "metrics": records.record(MetricRecord, {"c": 0.5}),
+    }
+    slow = {
+        "arrays": ArrayRecord({"a": Array(values)}),
+        "config": ConfigRecord({"b": [1, 2]}),
+        "metrics": MetricRecord({"c": 0.5}),
+    }
+    content = records.record(RecordDict, quick)
+    assert serde.recorddict_to_proto(content) == serde.recorddict_to_proto(RecordDict(slow))
+    assert all(quick[name].object_id == slow[name].object_id for name in quick)
+    with pytest.raises(TypeError):
+        quick["metrics"]["c"] = "text"
+
+
+def test_the_model_does_not_depend_on_how_messages_are_batched(monkeypatch, no_picture):
+    usual = spfl.run(*TINY, method="spfl_plus", rounds=3, workers=2).summary
+    monkeypatch.setattr("spfl.engines.local._BATCH_BYTES", 1)
+    singly = spfl.run(*TINY, method="spfl_plus", rounds=3, workers=2).summary
+    assert usual["model_sha256"] == singly["model_sha256"]
