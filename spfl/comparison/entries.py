@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from spfl.comparison.search import Search, Trial, best
+from spfl.comparison.search import Search, Trial
 from spfl.comparison.space import Point, Space, read_space
 from spfl.conf import compose, grid
 from spfl.conf.errors import SettingError
@@ -35,7 +35,7 @@ class Entry:
     @property
     def tuned(self) -> Point:
         """The values that won the trials."""
-        return best(self.trials).point if self.trials else {}
+        return self.search.choose(self.trials).point if self.trials else {}
 
     def settings(self, changes: compose.Overrides) -> Settings:
         """The checked settings of one of its runs."""
@@ -64,9 +64,9 @@ def read_entries(
         }
         own = {
             key: chosen[key]
-            for key in keys
+            for key in point
             if within(key, _OWN) and key != "method" and not within(key, ignores)
-            if key in point and (key in flat or key in compose.GROUPS)
+            if key in keys and (key in flat or key in compose.GROUPS)
         }
         space = read_space(values, in_file | point.keys()) if tune else {}
         entry = Entry(settings.method.name, (), values, ignores, space, Search(space, flat))

@@ -8,7 +8,7 @@ from typing import Any
 from spfl.comparison.entries import Entry
 from spfl.comparison.rows import Row, number
 from spfl.comparison.runner import Runner
-from spfl.comparison.search import Trial
+from spfl.comparison.search import Trial, best
 from spfl.comparison.space import at_edge
 from spfl.report.study import shown
 
@@ -117,7 +117,7 @@ def doubts(entry: Entry) -> list[str]:
     ]
     steps = sorted(entry.search.effective_step(trial.point) for trial in entry.trials)
     ends = {steps[0]: "shorter", steps[-1]: "longer"}
-    untried = ends.get(entry.search.effective_step(entry.tuned))
+    untried = ends.get(entry.search.effective_step(best(entry.trials).point))
     if untried and entry.search.step in entry.space.keys() - edges:
         found.append(
             f"{entry}: the best step is at the edge of those tried, and a {untried} one may be "

@@ -1,4 +1,7 @@
-"""Choose each trial from the scores of those before it: Bayesian optimisation on a lattice.
+"""Choose each trial from the scores of those before it.
+
+The step matters most, so the first trials walk along it until the best is hemmed in. The others
+are Bayesian optimisation over the whole space.
 
 Nothing is random, and a trial never depends on how many follow. So a search that is run again
 asks for the same trials, and a longer one begins with those of a shorter one.
@@ -34,8 +37,16 @@ _CHOICES = 1.5  # or this many changes of a named choice.
 _NOISE = 0.05
 # Far above the best step lies divergence, which teaches little. Trials stay within this factor.
 _REACH = 4.1
-# The second trial tests at once the two changes that most often pay.
-_SECOND_MOMENTUM, _SECOND_FACTOR = 0.8, 3.0
+# Likewise they stay within this share of any other list of numbers, whose ends are seldom good.
+_LIST_REACH = 0.1
+# Most tasks are served well by this momentum. The walk uses it, and the optimisation expects a
+# score to fall by _FALL standard deviations at one octave of 1 / (1 − momentum) from it.
+_USUAL_MOMENTUM, _FALL = 0.8, 0.15
+_STRIDE, _LONGEST_WALK = 3.0, 6
+# Momentum lengthens a steady step by 1 / (1 − momentum). In a short run it builds up only in part.
+_BUILD_UP = 0.85
+# Scores this near the best, as a share of it, are ties.
+_TIE = 0.01
 
 
 @dataclass(frozen=True)
@@ -69,31 +80,52 @@ class Search:
         return len(self._points) if len(self._points) > 1 else 0
 
     def effective_step(self, point: Point) -> float:
-        """η / (1 − momentum): how far a steady gradient moves the model in a round."""
+        """About η / (1 − momentum): how far a steady gradient moves the model in a round."""
         values = self._start | point
         return float(values[self.step] / self._damping(values[MOMENTUM]))
 
     def propose(self, trials: list[Trial]) -> Point:
         """The next point. There must be one that has not been tried."""
         tried = [self._points.index(trial.point) for trial in trials]
-        if not trials:  # The settings as they are, so that tuning cannot end below them.
+        if not trials:  # The settings as they are, so that tuning can always fall back on them.
             worth = self._nearness({})
         elif all(trial.merit == -math.inf for trial in trials):
             shortest = min(self.effective_step(trial.point) for trial in trials)
             worth = self._nearness({self.step: shortest / _REACH**2, MOMENTUM: 0})
-        elif len(trials) == 1:
-            momentum = _SECOND_MOMENTUM if MOMENTUM in self._space else self._start[MOMENTUM]
-            step = _SECOND_FACTOR * self.effective_step(trials[0].point) * self._damping(momentum)
-            worth = self._nearness({self.step: step, MOMENTUM: momentum})
+        elif stride := self._stride(trials):
+            leader = best(trials).point
+            momentum = _USUAL_MOMENTUM if MOMENTUM in self._space else self._start[MOMENTUM]
+            step = stride * self.effective_step(leader) * self._damping(momentum)
+            worth = self._nearness(leader | {self.step: step, MOMENTUM: momentum})
         else:
             worth = self._improvement(trials, tried)
         worth[tried] = -np.inf
         # Rounding lets equal points tie on every processor, and the first of them wins.
         return self._points[int(np.argmax(worth.round(8)))]
 
+    def choose(self, trials: list[Trial]) -> Trial:
+        """The shortest step among the best. One that is barely stable blows up on other seeds."""
+        top = best(trials).merit
+        tied = [trial for trial in trials if trial.merit >= top - _TIE * abs(top)]
+
+        def risk(trial: Trial) -> tuple[float, float]:
+            # Curvature limits the step itself, and noise limits the effective one.
+            step = (self._start | trial.point)[self.step]
+            return step * self.effective_step(trial.point), -trial.merit
+
+        return min(tied, key=risk)
+
+    def _stride(self, trials: list[Trial]) -> float | None:
+        """The factor on the best step so far, while no trial lies beyond that."""
+        if self.step not in self._space or len(trials) >= _LONGEST_WALK:
+            return None
+        steps = [self.effective_step(trial.point) for trial in trials]
+        ends = {min(steps): 1 / _STRIDE, max(steps): _STRIDE}
+        return ends.get(self.effective_step(best(trials).point))
+
     def _damping(self, momentum: float) -> float:
         """Adam averages its gradients, where the heavy ball adds them up."""
-        return 1.0 if self._adam else 1 - momentum
+        return 1.0 if self._adam else (1 - momentum) ** _BUILD_UP
 
     def _nearness(self, point: Point) -> Values:
         return -np.linalg.norm(self._places - self._place(point), axis=1)
@@ -103,11 +135,20 @@ class Search:
         ranks = stats.rankdata([trial.merit for trial in trials])
         merits = stats.norm.ppf((ranks - 0.5) / len(trials))
         model = GaussianProcessRegressor(Matern(nu=2.5), alpha=_NOISE, optimizer=None)
-        mean, spread = model.fit(self._places[tried], merits).predict(self._places, return_std=True)
-        gain = (mean - merits.max()) / spread
+        memory = _MEMORY_OCTAVES * self._places[:, 1] + math.log2(1 - _USUAL_MOMENTUM)
+        prior = -_FALL * memory**2 if MOMENTUM in self._space else 0 * memory
+        model.fit(self._places[tried], merits - prior[tried])
+        mean, spread = model.predict(self._places, return_std=True)
+        gain = (prior + mean - merits.max()) / spread
         expected = spread * (gain * stats.norm.cdf(gain) + stats.norm.pdf(gain))
         octaves = _STEP_OCTAVES * (self._places[:, 0] - self._places[tried[np.argmax(merits)], 0])
-        return expected - np.maximum(np.abs(octaves) - math.log2(_REACH), 0) * 10
+        beyond = np.maximum(np.abs(octaves) - math.log2(_REACH), 0)
+        for name, listed in self._space.items():
+            if name not in (self.step, MOMENTUM) and is_ordered(listed):
+                moves = np.array([listed.index(point[name]) for point in self._points])
+                moves = np.abs(moves - listed.index(best(trials).point[name]))
+                beyond += moves > math.ceil(_LIST_REACH * len(listed))
+        return expected - 10 * beyond
 
     def _place(self, point: Point) -> list[float]:
         values = self._start | point

@@ -53,11 +53,11 @@ def test_the_verdicts_are_those_of_runs_made_by_hand(launcher, capsys):
 
     scores = []
     for method, tried in pd.read_csv("c/tuning.csv").groupby("method", sort=False):
-        won = tried.loc[tried.holdout_tail_accuracy.idxmax()].dropna()
+        won = tried.loc[tried.chosen.idxmax()].dropna()
         tuned = {name: value for name, value in won.items() if "." in name}
         runs = [spfl.run(*SMALL, *DATA, tuned, method=method, seed=s, workers=1) for s in range(3)]
         scores.append([run.summary["tail_accuracy"] for run in runs])
-        assert won.chosen and tried.chosen.sum() == 1
+        assert won.holdout_tail_accuracy >= 0.99 * tried.holdout_tail_accuracy.max()
     [row] = pd.read_csv("c/verdicts.csv").to_dict("records")
     assert list(row)[:7] == ["method", "against", "difference", "low", "high", "seeds", "verdict"]
     assert (row["method"], row["against"], row["seeds"]) == ("one_bit", "dds", 3)

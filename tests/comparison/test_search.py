@@ -51,6 +51,20 @@ def test_a_search_starts_untuned_never_repeats_and_extends():
     assert long[:5] == short and len({str(trial.point) for trial in long}) == 12
 
 
+def test_of_two_steps_that_tie_the_shorter_is_chosen():
+    [entry] = entries("method=error_free", "server.momentum=0")
+    scores = {0.2: 0.9, 0.5: 0.951, 1.5: 0.952, 5: 0.1}
+    entry.trials.extend(Trial({STEP: step}, score) for step, score in scores.items())
+    assert entry.tuned == {STEP: 0.5}
+
+
+def test_a_list_of_numbers_is_climbed_from_its_default():
+    [entry] = entries("method=spfl")
+    name, step = "allocator.smoothness", ridge(2)
+    trials = searched(entry, lambda p: step(p) - 3 * abs(math.log10(p[name] / 0.1)), 12)
+    assert entry.tuned[name] < 1 and max(trial.point[name] for trial in trials) <= 3
+
+
 def test_a_best_value_at_an_edge_is_doubted_but_not_at_the_settings_own_limit():
     [entry] = entries("method=error_free", f"method._space_.{STEP}=[0.1,0.2,0.4]")
     searched(entry, lambda point: point[STEP] - point[MOMENTUM], 18)

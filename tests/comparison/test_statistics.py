@@ -99,4 +99,5 @@ def test_tuning_and_judging_call_equal_methods_different_one_time_in_twenty():
         found = protocol.carry_out(entries, Noise(rng))
         tables.append(Outcome("tail_accuracy", [], found, [], []).verdicts())
     assert 0.03 < np.mean([table.verdict != "unresolved" for table in tables]) < 0.07
-    assert np.mean([(table.verdict_holm != "unresolved").any() for table in tables]) < 0.08
+    any_false = sum((table.verdict_holm != "unresolved").any() for table in tables)
+    assert any_false <= stats.binom.ppf(0.99, len(tables), 0.05)

@@ -6,6 +6,9 @@ import pandas as pd
 import pytest
 from commands import ROOT
 
+from spfl.comparison.entries import read_entries
+from spfl.conf import grid
+
 
 @pytest.fixture
 def benchmarks(monkeypatch):
@@ -32,3 +35,26 @@ def test_a_claim_needs_every_rival_and_its_stated_margin(benchmarks):
     assert verdict(claims.leads("", "a", "weak", by=9)) == ("fails", 5, "weak")
     assert verdict(claims.leads("", "a", ["weak", "even"])) == ("unresolved", 0.33, "even")
     assert verdict(claims.near("", "weak", "a")) == ("fails", -5, "a")
+
+
+def test_every_claim_names_entries_of_its_study(benchmarks, tmp_path):
+    studies, page = benchmarks("studies"), benchmarks("results_page")
+    figures = ["tail_accuracy", "allocation_s", "bound_held", "mean_bound", "mean_loss_change"]
+    figures += [
+        "mean_gradient_energy",
+        *(f"mean_estimate_{n}" for n in ("bias", "error", "cosine")),
+    ]
+    for study in studies.STUDIES:
+        given = grid.axes([*studies.COMMON, *study.words])
+        rows = [
+            {"method": entry.label, **dict(entry.condition), "seed": seed, "diverged": 0}
+            | dict.fromkeys(figures, 0.5)
+            for entry in read_entries(given, None, [str(ROOT / "benchmarks/conf")], False)
+            for seed in range(2)
+        ]
+        assert page.section(study, tmp_path)[1] == "not complete"
+        (tmp_path / study.name).mkdir()
+        pd.DataFrame(rows).to_csv(tmp_path / study.name / "scores.csv", index=False)
+        (tmp_path / study.name / "warnings.csv").write_text("warning\n")
+        text = page.section(study, tmp_path)[0]
+        assert all(claim.text in text for claim in study.claims) and "50.0 ± 0.0" in text
