@@ -1,5 +1,6 @@
 """Write tables as CSV and LaTeX, with users' text kept as text."""
 
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from spfl.server_app.folder import replacing
 COMPARISON = "comparison.json"
 """The file that marks the folder of a comparison."""
 
+_NEGATIVE = re.compile(r"-\d+(\.\d+)?(e[+-]\d+)?")
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -29,7 +31,7 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
 
     def inert(value: Any) -> Any:
         risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{value}" if risky else value
+        return f"'{value}" if risky and not _NEGATIVE.fullmatch(value) else value
 
     with replacing(path) as scratch:
         table.map(inert).rename(columns=inert).to_csv(scratch, index=False, float_format="%.8g")

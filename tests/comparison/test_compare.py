@@ -109,6 +109,15 @@ def test_stored_rows_serve_a_new_method_on_another_machine(launcher, no_figures,
     assert len(launcher.made) == 8 and any("has changed" in line for line in third.warnings)
 
 
+def test_a_row_gives_back_its_diagnostics_with_their_signs(launcher, no_figures):
+    words = "diagnostics=true", "channel=ideal"
+    made = compare(*words, trials=0, seeds=1)
+    change = spfl.load(Path("c", made.scores.run[0])).rounds.loss_change.mean()
+    stored = compare(*words, trials=0, seeds=1, out="d", reuse="c")
+    assert len(launcher.made) == 1 and change < 0
+    assert stored.scores.mean_loss_change[0] == pytest.approx(change)
+
+
 def test_conditions_variants_and_shared_runs(launcher, no_figures):
     found = compare(
         "method.compensation=global,local",
