@@ -6,13 +6,14 @@ import shlex
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
+from spfl.client_app import simulation, user_code
 from spfl.conf import compose, resume
 from spfl.conf.errors import SettingError, SpflError
 from spfl.conf.schema import Settings
 from spfl.server_app import folder, summary
 from spfl.server_app.evaluation import Evaluator
 from spfl.server_app.loop import Run, build_strategy
-from spfl.server_app.polling import InterruptibleGrid
+from spfl.server_app.polling import InterruptibleGrid, SimulatedGrid, hasten_pulls
 from spfl.server_app.progress import RoundWatcher, meter
 from spfl.server_app.signals import stop_requests
 from spfl.workload import datasets
@@ -23,6 +24,7 @@ app = ServerApp()
 @app.main()
 def main(grid: Grid, context: Context) -> None:
     """Train with the run config's `overrides`. The `spfl` command passes whole `settings`."""
+    hasten_pulls()
     try:
         _serve(grid, _settings(context), launched="settings" in context.run_config)
     except SpflError as error:
@@ -42,9 +44,11 @@ def _settings(context: Context) -> Settings:
 
 def _serve(grid: Grid, settings: Settings, launched: bool) -> None:
     folder.refuse_taken(settings)
+    simulation.ask_for_actors(settings)
     evaluator = Evaluator(settings, datasets.checked(settings, need_train=False))
     print(summary.introduce(evaluator.data), flush=True)
     strategy = build_strategy(settings, evaluator.buffer_names)
+    strategy.enclosures = user_code.enclosed(settings)
     if settings.devices is None:
         settings = settings.model_copy(update={"devices": strategy.connect(grid)})
     with folder.claimed(settings) as path, stop_requests() as signalled:
@@ -52,7 +56,8 @@ def _serve(grid: Grid, settings: Settings, launched: bool) -> None:
         if not launched:  # The command has done this, and may since have asked for a stop.
             run.reopen()
         print(f"Folder    {path}", flush=True)
-        patient = InterruptibleGrid(grid, lambda: signalled() or (path / folder.STOP).exists())
+        kind = SimulatedGrid if simulation.is_driver() else InterruptibleGrid
+        patient = kind(grid, lambda: signalled() or (path / folder.STOP).exists())
         with meter(settings.rounds, "round") as display:
             facts = run.train(patient, RoundWatcher(display))
     print(summary.describe(facts, path), flush=True)

@@ -38,11 +38,11 @@ def of_totals(
             f"1/q is wrong. Check that draw and success of {settings.channel.target} agree."
         )
     absent = {name: int(totals[name]) for name in ("timeout", "error", "rejected")}
-    if any(absent.values()):
-        counts = ", ".join(f"{count} {name}" for name, count in absent.items() if count)
-        warnings.append(f"Some devices were absent from rounds ({counts}); see devices.csv.")
     if restarts := int(totals.get("restarted", 0)):
-        warnings.append(f"Devices restarted and lost their state {restarts} times.")
+        times = "once" if restarts == 1 else f"{restarts} times"
+        warnings.append(f"Devices restarted and lost their state {times}.")
+    if any(absent.values()):  # It comes last, so that a run's last line says it.
+        warnings.append(_absences(absent, strategy))
     return {
         "method": settings.method.name,
         "seed": settings.seed,
@@ -59,9 +59,18 @@ def of_totals(
         "wall_s": totals["wall_s"],
         "solver_failures": int(totals["solver_failures"]),
         **absent,
+        "restarted": restarts,
         "warnings": warnings,
         "versions": {name: _version(name) for name in ("spfl", "flwr", "torch", "numpy")},
     }
+
+
+def _absences(absent: dict[str, int], strategy: UplinkStrategy) -> str:
+    counts = ", ".join(f"{count} {name}" for name, count in absent.items() if count)
+    text = f"Some devices were absent from rounds ({counts}); see devices.csv."
+    if (last := strategy.outcome) is not None and last.faults:
+        text += f" The last round lacked {len(last.faults)} of its {len(last.devices)} devices."
+    return text
 
 
 def _version(package: str) -> str | None:

@@ -1,14 +1,14 @@
 """A method as a Flower strategy. The round itself is in round/play.py."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from logging import INFO, WARNING
 from typing import Any
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.common import log
 from flwr.serverapp import Grid
-from flwr.serverapp.strategy import FedAvg
+from flwr.serverapp.strategy import FedAvg, Result
 
 from spfl.channel import protocol
 from spfl.channel.layout import Layout, view
@@ -22,6 +22,8 @@ from spfl.strategy.round.method import Method
 from spfl.strategy.round.play import play
 from spfl.strategy.round.upload import Exchange
 from spfl.strategy.round.values import Outcome
+
+_FLOWER_TIMEOUT_S = 3600.0
 
 
 class UplinkStrategy(Method, FedAvg):
@@ -52,9 +54,31 @@ class UplinkStrategy(Method, FedAvg):
         """The last round that was planned."""
         self.outcome: Outcome | None = None
         """The last round that was finished."""
+        self.enclosures: dict[str, ConfigRecord] = {}
+        """Records that go down with the model, by name."""
+        self._timeout_s = self.setup.server.timeout_s
         self._buffer_names = None if buffers is None else set(buffers)
         self._brief: dict[str, str] = {}
         self._device_states = DeviceStates({})
+
+    def start(
+        self,
+        grid: Grid,
+        initial_arrays: ArrayRecord,
+        num_rounds: int = 3,
+        timeout: float | None = None,
+        train_config: ConfigRecord | None = None,
+        evaluate_config: ConfigRecord | None = None,
+        evaluate_fn: Callable[[int, ArrayRecord], MetricRecord | None] | None = None,
+    ) -> Result:
+        """Flower's loop. Each exchange waits `timeout`, or a given `server.timeout_s`, or 1 h."""
+        if timeout is None:
+            given = "timeout_s" in self.setup.server.model_fields_set
+            timeout = self.setup.server.timeout_s if given else _FLOWER_TIMEOUT_S
+        self._timeout_s = timeout
+        return super().start(
+            grid, initial_arrays, num_rounds, timeout, train_config, evaluate_config, evaluate_fn
+        )
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -67,7 +91,8 @@ class UplinkStrategy(Method, FedAvg):
         config = ConfigRecord({**config, "server-round": server_round})
         self._devices = Devices(
             *(grid, self.roster, self._device_states, self.setup.seed, server_round),
-            *(self.setup.server.timeout_s, {protocol.ARRAYS: arrays, protocol.CONFIG: config}),
+            self._timeout_s,
+            {protocol.ARRAYS: arrays, protocol.CONFIG: config, **self.enclosures},
             self._brief,
         )
         self._playing = play(self, self._devices, {name: view(a) for name, a in arrays.items()})

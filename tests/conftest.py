@@ -8,6 +8,14 @@ from spfl.engines.federation import QUIET
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
+def pytest_collection_modifyitems(items):
+    if os.environ.get("SPFL_CLUSTER_TESTS") != "1":
+        reason = "it needs root, namespaces or a cluster; SPFL_CLUSTER_TESTS=1 runs it"
+        for item in items:
+            if item.get_closest_marker("cluster"):
+                item.add_marker(pytest.mark.skip(reason=reason))
+
+
 @pytest.fixture(scope="session", autouse=True)
 def home(tmp_path_factory):
     """A scratch home, and every switch that keeps Flower, Ray and Hugging Face from calling out."""
@@ -16,6 +24,7 @@ def home(tmp_path_factory):
     scratch = {"HOME": path, "FLWR_HOME": path / ".flwr", "XDG_CACHE_HOME": path / ".cache"}
     offline = {"HF_HUB_OFFLINE": 1, "HF_DATASETS_OFFLINE": 1, "HF_HOME": path / "hf"}
     os.environ.update({name: str(value) for name, value in (QUIET | scratch | offline).items()})
+    os.environ.pop("RAY_ADDRESS", None)
 
 
 @pytest.fixture(autouse=True)

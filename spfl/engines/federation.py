@@ -4,6 +4,7 @@ import os
 import shutil
 import socket
 import subprocess
+import sys
 import sysconfig
 import tempfile
 import time
@@ -27,6 +28,12 @@ QUIET = {
 _START_S = 120.0
 _LOOPBACK = ("--insecure", "--host", "127.0.0.1", "--port")
 Process = subprocess.Popen[bytes]
+
+
+def ray_cluster() -> str | None:
+    """The address of the running Ray cluster that the user wants to join, if any."""
+    address = os.environ.get("RAY_ADDRESS", "")
+    return None if address in ("", "local") else address
 
 
 def _search_path() -> str:
@@ -69,16 +76,16 @@ class Federation:
                 time.sleep(0.2)
         raise SpflError(f"The SuperLink did not start. See {self.logs / 'superlink.log'}.")
 
-    def start_supernode(self, device: int, devices: int) -> Process:
-        """Start a device's node."""
+    def start_supernode(self, device: int, devices: int, stock: bool = False) -> Process:
+        """Start a device's node: `spfl-node`, or with `stock` Flower's own."""
         port = next(self._ports)
+        program = ["flower-supernode"] if stock else [sys.executable, "-Pm", "spfl.engines.node"]
         return self.start(
             f"device-{device}",
-            *("flower-supernode", *_LOOPBACK, str(port), "--superlink", f"127.0.0.1:{self.port}"),
+            *(*program, *_LOOPBACK, str(port), "--superlink", f"127.0.0.1:{self.port}"),
             *("--node-config", f"partition-id={device} num-partitions={devices}"),
-            FLWR_HOME=str(
-                self.home / f"node-{port}"
-            ),  # Nodes that share one race to unpack the app.
+            # Nodes that share a home race to unpack the app.
+            FLWR_HOME=str(self.home / f"node-{port}"),
         )
 
     def submit(self, app: Path, *arguments: str) -> Process:
@@ -92,5 +99,10 @@ def federation(logs: Path, workdir: str) -> Iterator[Federation]:
     """A federation with nothing started yet. All of it ends with the block."""
     with tempfile.TemporaryDirectory(None, FLOWER_HOME, logs, ignore_cleanup_errors=True) as home:
         ours = {"PATH": _search_path(), "FLWR_HOME": home, "PYTHONUNBUFFERED": "1"}
-        with supervised({**QUIET, **os.environ, **ours}, workdir) as processes:
+        defaults = dict(QUIET)
+        if ray_cluster():  # Its other machines must be able to reach this one.
+            del defaults["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"]
+        else:  # Unasked, Ray would join whichever cluster was last started here.
+            ours["RAY_ADDRESS"] = "local"
+        with supervised({**defaults, **os.environ, **ours}, workdir) as processes:
             yield Federation(processes, Path(home), logs)

@@ -4,6 +4,7 @@ import csv
 import json
 import os
 import shlex
+import socket
 import time
 from collections.abc import Callable
 from importlib.util import find_spec
@@ -14,7 +15,7 @@ from spfl.conf import errors
 from spfl.conf.errors import Interrupted, SettingError, SpflError
 from spfl.conf.own_code import refuse_unimportable
 from spfl.conf.schema import Settings
-from spfl.engines.federation import Process, federation
+from spfl.engines.federation import Process, federation, ray_cluster
 from spfl.server_app import folder
 from spfl.server_app.checkpoint import CHECKPOINT, Checkpoint
 from spfl.server_app.loop import Watcher
@@ -24,7 +25,7 @@ from spfl.strategy.threads import cores
 MAX_LOCAL_SUPERNODES = 200
 """Each is two processes and more, on one machine."""
 
-_STOP_S, _POLL_S = 60.0, 0.2
+_STOP_S, _POLL_S, _CONNECT_S = 60.0, 0.2, 20.0
 _PROJECT = """\
 [project]
 name = "spfl-run"
@@ -48,10 +49,25 @@ def refuse_unavailable(settings: Settings) -> None:
         refuse_unimportable(settings.plain(), f"engine={settings.engine}")
     if settings.engine == "simulation" and find_spec("ray") is None:
         raise SettingError("engine=simulation needs Ray: pip install '.[simulation]'.")
+    if settings.engine == "simulation" and (address := ray_cluster()):
+        _refuse_unreachable(address)
     if settings.engine == "deployment" and (settings.devices or 0) > MAX_LOCAL_SUPERNODES:
         raise SettingError(
             f"engine=deployment starts at most {MAX_LOCAL_SUPERNODES} devices on one machine."
         )
+
+
+def _refuse_unreachable(address: str) -> None:
+    """Ray would try for many minutes, and say nothing."""
+    host, _, port = address.removeprefix("ray://").rpartition(":")
+    try:
+        if port.isdecimal():  # Or it is `auto`, which fails at once.
+            socket.create_connection((host.strip("[]"), int(port)), _CONNECT_S).close()
+    except (OSError, OverflowError) as error:
+        raise SettingError(
+            f"No Ray cluster answers at RAY_ADDRESS={address}: {error}. "
+            "Unset it to have Ray started for this run."
+        ) from None
 
 
 def write_app(path: Path, settings: Settings) -> None:
@@ -104,12 +120,9 @@ def train(
 
 
 def _ray_arguments(settings: Settings) -> list[str]:
-    actors = min(cores(settings.workers), settings.devices or 1)
     config = f"num-supernodes={settings.devices} client-resources-num-cpus=1"
-    if "RAY_ADDRESS" not in os.environ:  # A cluster that exists has its own cores.
-        config += f" init-args-num-cpus={actors}"
-    if settings.train.device.startswith("cuda"):
-        config += f" client-resources-num-gpus={100 // actors / 100}"
+    if not ray_cluster():  # A cluster that exists has its own cores.
+        config += f" init-args-num-cpus={min(cores(settings.workers), settings.devices or 1)}"
     return ["--federation-config", config]
 
 

@@ -1,6 +1,7 @@
 """Which Flower node is which device. A device is its partition id; node ids come and go."""
 
 import time
+from collections import Counter
 from collections.abc import Iterable
 from logging import WARNING
 from typing import Any
@@ -15,10 +16,14 @@ from spfl.conf.errors import SpflError
 _POLL_S = 0.05
 # Once every device has answered, this long is left for a rival claim that is on its way.
 _GRACE_S = 15.0
+# A greeting is repeated after these waits, which double: when it failed, and when it may be lost.
+_FAILED_S, _LOST_S, _LONGEST_S = 0.5, 30.0, 300.0
+_TRIES = 3
+"""Refusals of a node after which the run no longer expects it."""
 
 
 class Roster:
-    """Asks each new node who it is, without holding up a round."""
+    """Asks each node who it is until it has said so, without holding up a round."""
 
     def __init__(self, timeout_s: float) -> None:
         self.nodes: dict[int, int] = {}
@@ -27,6 +32,9 @@ class Roster:
         self._asked: dict[str, int] = {}
         self._claims: dict[int, int] = {}
         self._refused: dict[int, str] = {}
+        self._refusals: Counter[int] = Counter()
+        self._greetings: Counter[int] = Counter()
+        self._due: dict[int, float] = {}
         self._silent: set[int] = set()
         self._online: set[int] = set()
         self._warned: set[int] = set()
@@ -64,7 +72,7 @@ class Roster:
             held = self.nodes.get(device)
             if held in (None, node) or node not in self._online:
                 continue
-            if held not in self._online or (held in self._silent and node not in self._silent):
+            if not self.online(device) or (held in self._silent and node not in self._silent):
                 self.nodes[device] = node
             elif node not in self._warned | self._silent:
                 self._warned.add(node)
@@ -80,34 +88,50 @@ class Roster:
         """Refresh. If every device is offline, wait a bounded time for one to come back."""
         deadline = time.monotonic() + self._timeout_s
         self.refresh(grid)
-        while self._online.isdisjoint(self.nodes.values()):
+        while not any(map(self.online, self.nodes)):
             if time.monotonic() > deadline:
                 raise SpflError(f"Every device has been offline for {self._timeout_s:g} s.")
             time.sleep(_POLL_S)
             self.refresh(grid)
 
     def online(self, device: int) -> bool:
-        """Whether Flower lists the device's node."""
-        return self.nodes[device] in self._online
+        """Whether Flower lists the device's node, and that has not become another device."""
+        node = self.nodes[device]
+        return node in self._online and self._claims.get(node, device) == device
 
     def heard(self, device: int, answered: bool) -> None:
         """Note whether the device's node answered its last message."""
         (self._silent.discard if answered else self._silent.add)(self.nodes[device])
 
     def _listen(self, grid: Grid) -> None:
-        self._online = set(grid.get_node_ids())
+        before, self._online = self._online, set(grid.get_node_ids())
+        for node in before - self._online:  # With a key it keeps its id, whatever it comes back as.
+            for known in (self._claims, self._refused, self._refusals, self._greetings, self._due):
+                known.pop(node, None)
         self._asked = {key: node for key, node in self._asked.items() if node in self._online}
-        known = {*self._claims, *self._asked.values(), *self._refused}
-        if new := sorted(self._online - known):
-            keys = grid.push_messages([_hello(node) for node in new])
-            self._asked |= {key: node for key, node in zip(keys, new, strict=False) if key}
+        now, strangers = time.monotonic(), self._online - self._claims.keys()
+        if due := sorted(node for node in strangers if self._due.get(node, now) <= now):
+            keys = grid.push_messages([hello(node) for node in due])
+            self._asked |= {key: node for key, node in zip(keys, due, strict=False) if key}
+            for node in due:
+                self._postpone(node, min(_LOST_S, self._timeout_s / 4))
+            self._greetings.update(due)
         for reply in grid.pull_messages(list(self._asked)) if self._asked else ():
-            if (node := self._asked.pop(reply.metadata.reply_to_message_id, None)) is not None:
+            node = self._asked.pop(reply.metadata.reply_to_message_id, 0)
+            if node and node not in self._claims:
                 self._register(node, reply)
+                if node not in self._claims:
+                    self._refusals[node] += 1
+                    self._postpone(node, _FAILED_S)
+        self._asked = {key: node for key, node in self._asked.items() if node not in self._claims}
+
+    def _postpone(self, node: int, first_s: float) -> None:
+        wait = first_s * 2 ** min(self._greetings[node], 10)
+        self._due[node] = time.monotonic() + min(wait, _LONGEST_S)
 
     def _register(self, node: int, reply: Message) -> None:
         if reply.has_error():
-            self._refused[node] = (reply.error.reason or "an error").strip().splitlines()[-1]
+            self._refused[node] = ((reply.error.reason or "").strip() or "failed").splitlines()[-1]
             return
         answer: Any = reply.content.config_records.get(protocol.UPLINK) or {}
         device, size = answer.get(protocol.PARTITION_ID), answer.get(protocol.NUM_PARTITIONS, 0)
@@ -119,14 +143,16 @@ class Roster:
             self._refused[node] = f"its num-partitions is above {protocol.MAX_DEVICES:,}"
         else:
             self._claims[node] = device
+            self._refused.pop(node, None)
             self._federation = max(self._federation, size)
 
     def _hopeless(self, wanted: int) -> bool:
         """Whether all the nodes that can be expected have answered, and that is not enough."""
-        answered = self._online & {*self._claims, *self._refused}
-        if self._asked or len(answered) < max(self._federation or wanted, 1):
+        refused = {node for node in self._refused if self._refusals[node] >= _TRIES}
+        answered = {*self._claims, *refused}
+        if answered != self._online or len(answered) < max(self._federation or wanted, 1):
             return False
-        return not answered.isdisjoint(self._refused) or 0 < self._federation < wanted
+        return bool(refused) or 0 < self._federation < wanted
 
     def _shortfall(self, wanted: int, present: Iterable[int]) -> str:
         missing = sorted(set(range(wanted)) - set(present))
@@ -142,7 +168,8 @@ class Roster:
         return f"{text} The wait is server.connect_timeout_s={self._timeout_s:g}."
 
 
-def _hello(node: int) -> Message:
+def hello(node: int) -> Message:
+    """The message that asks a node who it is. It costs a device next to nothing."""
     content = RecordDict({protocol.UPLINK: ConfigRecord({"step": protocol.HELLO})})
     return Message(content, node, protocol.MESSAGE_TYPE)
 

@@ -3,6 +3,7 @@
 import json
 import os
 import time
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -12,13 +13,15 @@ from spfl.client_app import uplink
 
 FAULTS = {
     (1, "train", 1): "raise",
-    (1, "upload", 2): "hang",
     (2, "upload", 1): "raise",
+    (1, "upload", 2): "hang",
     (2, "upload", 2): "die",
-    (3, "train", 1): "die",
-    (1, "train", 4): "hang",
 }
-HANG_S = 26
+
+
+def wait_for_round(number):
+    while Path("run/rounds.csv").read_text().count("\n") <= number:
+        time.sleep(0.1)
 
 
 def sabotage(message, context, call_next):
@@ -27,12 +30,9 @@ def sabotage(message, context, call_next):
     if fault == "raise":
         raise RuntimeError("the sensor is on fire")
     if fault == "hang":
-        time.sleep(HANG_S)
+        wait_for_round(2)
     if fault == "die":
-        node = next(
-            p for p in psutil.Process().parents() if "flower-supernode" in " ".join(p.cmdline()[:2])
-        )
-        os.killpg(node.pid, 9)
+        psutil.Process().parent().kill()
         os._exit(9)
     return call_next(message, context)
 

@@ -1,0 +1,84 @@
+"""The user's own modules go down with the model, so that a device need share no disk."""
+
+import hashlib
+import json
+import os
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from flwr.app import ConfigRecord, Context, Message
+
+from spfl.channel import protocol
+from spfl.conf import sources
+from spfl.conf.errors import SpflError
+
+if TYPE_CHECKING:
+    from spfl.conf.schema import Settings
+
+CODE = "uplink-code"
+"""In a message, each file's content by its path. In a node's state, where they are."""
+
+
+def enclosed(settings: "Settings") -> dict[str, ConfigRecord]:
+    """On the server: the modules that the settings name, and those of the user's they import."""
+    from spfl.conf.own_code import targets
+
+    files = ConfigRecord()
+    for _, target in targets(settings.plain()):
+        for module, file in sources.reached_from(target, settings.workdir).items():
+            ending = "/__init__.py" if file.name == "__init__.py" else ".py"
+            files[module.replace(".", "/") + ending] = file.read_bytes()
+    return {CODE: files} if files else {}
+
+
+def adopt(message: Message, context: Context) -> None:
+    """On a device: make the server's modules the ones that this message's step will import."""
+    content: Any = message.content
+    if CODE in content:
+        brief, files = json.loads(content[protocol.CONFIG]["brief"]), dict(content[CODE])
+        workdir = brief["settings"]["workdir"]
+        if not all(_has(workdir, name, text) for name, text in files.items()):
+            workdir = brief["settings"]["workdir"] = str(_unpacked(files))
+            content[protocol.CONFIG] = ConfigRecord(
+                {**content[protocol.CONFIG], "brief": json.dumps(brief)}
+            )
+        if codec := content[protocol.UPLINK].get("codec"):
+            context.state[CODE] = ConfigRecord(
+                {"workdir": workdir, "codec": json.loads(codec)["class"]}
+            )
+    elif CODE in context.state and content[protocol.UPLINK]["step"] == protocol.UPLOAD:
+        # This may be a new process, and it needs the codec.
+        from spfl.conf.targets import locate
+
+        place: Any = context.state[CODE]
+        locate(place["codec"], "the method's codec", place["workdir"])
+
+
+def _has(workdir: str, name: str, text: bytes) -> bool:
+    """Whether this machine would import that very file. There it may have others beside it."""
+    module = name.removesuffix(".py").removesuffix("/__init__").replace("/", ".")
+    found = {spec.name: spec.origin for spec in sources.along(module, workdir)}.get(module)
+    return found is not None and Path(found).is_file() and Path(found).read_bytes() == text
+
+
+def _unpacked(files: dict[str, bytes]) -> Path:
+    """A folder of these files, named after its content. It appears whole or not at all."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "spfl", "code")
+    folder = cache / hashlib.sha256(repr(sorted(files.items())).encode()).hexdigest()[:20]
+    if folder.is_dir():
+        return folder
+    try:
+        cache.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=cache) as scratch:
+            draft = Path(scratch, "code").resolve()
+            for name, text in files.items():
+                if not (file := (draft / name).resolve()).is_relative_to(draft):
+                    raise SpflError(f"The server sent {name!r}, which is not a module's path.")
+                file.parent.mkdir(parents=True, exist_ok=True)
+                file.write_bytes(text)
+            draft.rename(folder)
+    except OSError as error:
+        if not folder.is_dir():  # Or another process was quicker.
+            raise SpflError(f"Your modules cannot be kept in {cache}: {error}.") from None
+    return folder

@@ -1,0 +1,129 @@
+"""docs/deployment.md, with its own commands, on hosts that share neither network nor files."""
+
+import csv
+import os
+import re
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from commands import ROOT, wait_until
+from hosts import Host, connect
+from light import light_environment
+
+import spfl
+from spfl.engines.processes import supervised
+from spfl.server_app.checkpoint import CHECKPOINT, Checkpoint
+
+pytestmark = [pytest.mark.processes, pytest.mark.cluster]
+GUIDE = (ROOT / "docs/deployment.md").read_text("utf-8").replace("\\\n", "")
+EXAMPLES = (10, 30, 60)
+OWN = (
+    "task.loss=my_task.smoothed method=dds method._target_=feedback.Feedback "
+    "channel._target_=my_channel.Even train.learning_rate=0.3 checkpoint_every=1"
+)
+
+
+def typed(program, device=0):
+    lines = re.findall(rf"^{program} .*", GUIDE, re.MULTILINE)
+    return [re.sub(r"(device-|partition-id=)0", rf"\g<1>{device}", line) for line in lines]
+
+
+def write_data(host, name, labels):
+    """Three clouds of points. Each device sees one, so the model needs all three devices."""
+    (host.files / "data").mkdir()
+    points = 3 * np.eye(3)[labels] + np.random.default_rng(len(labels)).normal(
+        0, 0.3, (len(labels), 3)
+    )
+    np.savetxt(host.files / "data" / name, np.column_stack([points, labels]))
+
+
+def set_up(processes, root):
+    """Steps 1 to 3."""
+    light = light_environment(root / "light")
+    switch = Host(processes, root, "switch")
+    server = Host(processes, root, "server", Path(sys.executable).parent)
+    devices = [Host(processes, root, f"device{k}", light) for k in range(3)]
+    connect(switch, {host: f"192.0.2.{10 + k}" for k, host in enumerate([server, *devices])})
+    shutil.copytree(ROOT / "tests/support/own_parts", server.files, dirs_exist_ok=True)
+    shutil.copy(ROOT / "examples/error_feedback/feedback.py", server.files)
+    write_data(server, "test.txt", np.arange(45) % 3)
+
+    server.run(*typed("openssl"))
+    server.start(*typed("flower-superlink"))
+    config = re.search(r"```toml\n(.*?)```", GUIDE, re.DOTALL)[1]
+    (server.files / "home/.flwr/config.toml").write_text(config)
+    wait_until(lambda: server.succeeds("bash -c '</dev/tcp/192.0.2.10/8000'"))
+    for k, device in enumerate(devices):
+        write_data(device, "train.txt", np.full(EXAMPLES[k], k))
+        device.run(*typed("ssh-keygen", k))
+        shutil.copy(device.files / f"device-{k}.pub", server.files)
+        shutil.copy(server.files / "ca.crt", device.files)
+        server.run(*typed("flwr supernode", k))
+        assert not device.succeeds(f"ls {server.files}")
+        assert not server.succeeds(f"ls {device.files}")
+    return switch, server, devices
+
+
+def test_the_guide_for_separate_machines(tmp_path):
+    with supervised(os.environ, str(tmp_path)) as processes:
+        switch, server, devices = set_up(processes, tmp_path)
+        run = server.files / "run"
+
+        def wait_for_rounds(count, *statuses):
+            """Until the last `count` rounds ended so."""
+
+            def reached():
+                assert stream.poll() is None, server.said()[-3000:]
+                table = run / "devices.csv"
+                rows = (
+                    list(csv.DictReader(table.read_text().splitlines())) if table.exists() else []
+                )
+                return [row["status"] for row in rows[-3 * count :]] == list(statuses) * count
+
+            wait_until(reached)
+
+        devices[0].run(*typed("ssh-keygen", 9))
+        stranger = devices[0].start(typed("spfl-node", 9)[0] + " --port 9095")
+        nodes = [device.start(*typed("spfl-node", k)) for k, device in enumerate(devices)]
+        [submit] = typed("flwr run")
+        stream = server.start(submit.replace("channel=ideal", OWN), ROOT)
+        wait_for_rounds(3, "ok", "ok", "ok")
+        assert stranger.wait(60) != 0 and "Failed to activate SuperNode" in devices[0].said()
+
+        switch.run("ip link set device1 down")
+        wait_for_rounds(3, "ok", "timeout", "ok")
+        switch.run("ip link set device1 up")
+        wait_for_rounds(3, "ok", "ok", "ok")
+
+        nodes[2].terminate()  # It comes back as Flower's own node, with a process for each message.
+        nodes[2].wait(60)
+        wait_for_rounds(1, "ok", "ok", "timeout")
+        devices[2].start(typed("spfl-node", 2)[0].replace("spfl-node", "flower-supernode"))
+        wait_for_rounds(1, "ok", "ok", "ok")
+
+        done = (run / "rounds.csv").read_text().count("\n") - 1
+        wait_until(lambda: Checkpoint.load(run / CHECKPOINT).round >= done)
+        (run / ".stop").touch()
+        stream.wait(200)
+        saved = Checkpoint.load(run / CHECKPOINT).round
+        again = f"overrides='resume=true out=/srv/spfl/run rounds={saved}'"
+        assert server.succeeds(f'flwr run . field --stream --run-config "{again}"', ROOT)
+        assert (run / "summary.json").exists(), server.said()[-3000:]
+
+    result = spfl.load(run)
+    weights = result.devices.pivot(index="round", columns="device", values="weight").fillna(0)
+    seen = {tuple(row) for row in weights.round(3).to_numpy().tolist()}
+    assert seen == {(0.1, 0.3, 0.6), (0.143, 0, 0.857), (0.25, 0.75, 0)}
+    assert (
+        result.summary["accuracy"] > 0.9 and "training" not in result.summary["data"].split(";")[0]
+    )
+    assert result.summary["restarted"] == 1 and result.summary["error"] == 0
+    *_, restarted, absent = result.summary["warnings"]
+    assert "lost their state once" in restarted and f"{result.summary['timeout']} timeout" in absent
+    assert not list(server.files.rglob("train.txt"))
+    assert all(
+        list(device.files.glob("home/.cache/spfl/code/*/parts/layers.py")) for device in devices
+    )

@@ -1,0 +1,126 @@
+"""What a real network does to messages, played in one process."""
+
+import json
+import shutil
+import time
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+from commands import ROOT
+from flwr.app import ArrayRecord, ConfigRecord, Context, Message, RecordDict
+from loading import settings_of
+from toy import device_app
+
+import spfl
+from spfl.client_app import uplink, user_code
+from spfl.engines.local import LocalGrid
+from spfl.server_app.polling import InterruptibleGrid
+from spfl.strategy.protocol.roster import Roster
+
+TOY = device_app(np.ones((2, 8), np.float32), [1, 1])
+
+
+class Network(LocalGrid):
+    """Node 3, which is device 1, misses the messages that `loses` picks."""
+
+    def __init__(self, app=TOY, loses=lambda step: False):
+        super().__init__(app, 2, workers=1)
+        self.loses, self.sent, self.waits = loses, [], []
+
+    def push_messages(self, messages):
+        messages = list(messages)
+        keys = super().push_messages(messages)
+        for key, message in zip(keys, messages, strict=True):
+            if message.metadata.dst_node_id == 3:
+                self.sent.append(message)
+                if self.loses(uplink.envelope(message)["step"]):
+                    del self._unpulled[key]
+        return keys
+
+    def send_and_receive(self, messages, *, timeout=None):
+        replies = super().send_and_receive(messages, timeout=timeout)
+        self.waits += [timeout] * bool(replies)
+        return replies
+
+
+def test_a_lost_greeting_is_repeated():
+    with closing(Network(loses=lambda step: len(grid.sent) == 1)) as grid:
+        assert Roster(timeout_s=4).gather(grid, 2) == 2 and len(grid.sent) == 2
+
+
+def test_a_failed_greeting_is_repeated():
+    def app(message, context):
+        if context.node_config["partition-id"] == 1 and not grid.sent:
+            raise RuntimeError("not yet")
+        return TOY(message, context)
+
+    with closing(Network(app)) as grid:
+        assert Roster(timeout_s=300).gather(grid, 2) == 2 and len(grid.sent) == 2
+
+
+def test_a_node_that_comes_back_as_another_device_is_not_taken_for_the_old_one():
+    with closing(Network()) as grid:
+        (roster := Roster(timeout_s=300)).gather(grid, 2)
+        context = grid.contexts.pop(3)
+        del grid.contexts[2]
+        roster.refresh(grid)
+        context.node_config["partition-id"] = 0
+        grid.contexts[3] = context
+        roster.refresh(grid)
+    assert roster.nodes[0] == 3 and roster.online(0) and not roster.online(1)
+
+
+def test_a_silent_node_gets_no_heap_of_rounds_and_may_have_a_fast_clock():
+    strategy, arrays = spfl.DDSStrategy(workers=1), ArrayRecord([np.zeros(8, "f4")])
+    with closing(Network()) as inner:
+        grid, absent = InterruptibleGrid(inner, lambda: False), []
+        strategy.connect(grid)
+        for number, cut_off in enumerate([False, True, True, True, False], 1):
+            inner.loses, strategy._timeout_s = lambda _, c=cut_off: c, 0.1 if cut_off else 600
+            requests = strategy.configure_train(number, arrays, ConfigRecord(), grid)
+            strategy.aggregate_train(number, grid.send_and_receive(requests, timeout=600))
+            absent.append(list(strategy.outcome.faults))
+    assert absent == [[], [1], [1], [1], []]
+    steps = " ".join(uplink.envelope(message)["step"] for message in inner.sent)
+    assert steps == "hello train upload train hello hello hello train upload"
+    in_ten_hours = time.time() + 10 * 3600
+    assert all(m.metadata.created_at + m.metadata.ttl > in_ten_hours for m in inner.sent)
+
+
+@pytest.mark.parametrize(
+    ("server", "given", "wait"),
+    [({}, {"timeout": 7200}, 7200), ({"timeout_s": 50}, {}, 50), ({}, {}, 3600)],
+)
+def test_both_exchanges_obey_the_timeout_of_start(server, given, wait):
+    with closing(Network()) as grid:
+        strategy = spfl.DDSStrategy(fraction_evaluate=0, server=server)
+        strategy.start(grid, ArrayRecord([np.zeros(8, "f4")]), num_rounds=1, **given)
+    assert grid.waits == [wait, wait]
+
+
+def adopted(records, workdir):
+    """The folder in which a device would look for the user's modules."""
+    LocalGrid(None, 1, workers=1).close()
+    brief = ConfigRecord({"brief": json.dumps({"settings": {"workdir": str(workdir)}})})
+    content = RecordDict({"uplink": ConfigRecord({"step": "train"}), "config": brief, **records})
+    user_code.adopt(message := Message(content, 2, "train"), Context(1, 2, {}, RecordDict(), {}))
+    return Path(json.loads(message.content["config"]["brief"])["settings"]["workdir"])
+
+
+def test_a_device_keeps_its_own_modules_only_if_they_are_the_servers(tmp_path):
+    shutil.copytree(ROOT / "tests/support/own_parts", mine := tmp_path / "mine")
+    records = user_code.enclosed(settings_of("model._target_=my_model.Net", "workdir=mine"))
+    names = {"my_model.py", "parts/__init__.py", "parts/layers.py"}
+    assert set(records[user_code.CODE]) == names and adopted(records, mine) == mine
+    wanted = (mine / "parts/layers.py").read_bytes()
+    (mine / "parts/layers.py").write_text("stale = True")
+    assert (adopted(records, mine) / "parts/layers.py").read_bytes() == wanted
+    assert user_code.enclosed(settings_of()) == {}
+
+
+def test_a_file_that_is_no_module_is_not_written(tmp_path):
+    with pytest.raises(spfl.SpflError, match="not a module's path"):
+        adopted({user_code.CODE: ConfigRecord({f"{tmp_path}/stray.py": b""})}, tmp_path / "none")
+    assert not (tmp_path / "stray.py").exists()

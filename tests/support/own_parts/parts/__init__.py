@@ -1,0 +1,1 @@
+"""A package, which my_model imports."""
