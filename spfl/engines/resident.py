@@ -8,6 +8,7 @@ import os
 import sys
 from functools import cache
 from logging import ERROR
+from pathlib import Path
 from typing import Any
 
 from flwr.app import Error, Message
@@ -46,7 +47,7 @@ def serve(address: str) -> None:
         interceptors=[RuntimeVersionHttpInterceptor(component_name="flwr-clientapp"), token],
         retry_invoker=make_simple_http_retry_invoker(),
     )
-    with os.fdopen(os.dup(0), "rb") as calls, open(os.devnull) as nothing:
+    with os.fdopen(os.dup(0), "rb") as calls, Path(os.devnull).open("rb") as nothing:
         os.dup2(nothing.fileno(), 0)  # The app must not read, or wait for, our lines.
         for _ in calls:
             token.signer = None

@@ -37,7 +37,7 @@ def test_one_seed_gives_one_model(method, engine):
 
 @pytest.fixture
 def with_state(tmp_path):
-    """The settings of a run whose devices keep a state, with two rounds done by the local engine."""
+    """The settings of a run whose devices keep a state. The local engine does two rounds."""
     shutil.copy(ROOT / "examples/error_feedback/feedback.py", tmp_path)
     (tmp_path / "my cell.csv").write_text("device,distance_m\n0,150\n1,800\n")
     words = [*SMALL, "method=dds", "method._target_=feedback.Feedback", "checkpoint_every=1"]

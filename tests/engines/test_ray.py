@@ -53,19 +53,21 @@ def cluster(tmp_path):
     (tmp_path / "mine").mkdir()
     [port] = free_ports(1)
     small = "--block --num-cpus 1 --num-gpus 1 --object-store-memory 100000000"
-    with tempfile.TemporaryDirectory() as short:  # Ray's sockets need a short path.
-        with supervised(os.environ | {"RAY_TMPDIR": short}, "/") as processes:
-            for name, role in (
-                ("a", f"--head --port {port} --include-dashboard false"),
-                ("b", f"--address 127.0.0.1:{port} --dashboard-agent-listen-port 0"),
-            ):
-                line = f"mount -t tmpfs none {shlex.quote(str(tmp_path / 'mine'))}; "
-                line += f"exec {shlex.quote(RAY)} start {role} {small}"
-                log = tmp_path / f"{name}.log"
-                node = processes.start(["unshare", "--mount", "bash", "-ec", line], log, NODE=name)
-                wait_until(lambda: "runtime started" in log.read_text() or node.poll())  # noqa: B023
-                assert node.poll() is None, log.read_text()
-            yield os.environ | {"RAY_TMPDIR": short}, f"127.0.0.1:{port}"
+    with (
+        tempfile.TemporaryDirectory() as short,  # The sockets of Ray need a short path.
+        supervised(os.environ | {"RAY_TMPDIR": short}, "/") as processes,
+    ):
+        for name, role in (
+            ("a", f"--head --port {port} --include-dashboard false"),
+            ("b", f"--address 127.0.0.1:{port} --dashboard-agent-listen-port 0"),
+        ):
+            line = f"mount -t tmpfs none {shlex.quote(str(tmp_path / 'mine'))}; "
+            line += f"exec {shlex.quote(RAY)} start {role} {small}"
+            log = tmp_path / f"{name}.log"
+            node = processes.start(["unshare", "--mount", "bash", "-ec", line], log, NODE=name)
+            wait_until(lambda: "runtime started" in log.read_text() or node.poll())  # noqa: B023
+            assert node.poll() is None, log.read_text()
+        yield os.environ | {"RAY_TMPDIR": short}, f"127.0.0.1:{port}"
 
 
 @pytest.mark.processes
