@@ -59,12 +59,20 @@ def _has(workdir: str, name: str, text: bytes) -> bool:
     """Whether this machine would import that very file. There it may have others beside it."""
     module = name.removesuffix(".py").removesuffix("/__init__").replace("/", ".")
     found = {spec.name: spec.origin for spec in sources.along(module, workdir)}.get(module)
-    return found is not None and Path(found).is_file() and Path(found).read_bytes() == text
+    if found is None or Path(found).is_relative_to(_cache()):  # It came with an earlier message.
+        return False
+    return Path(found).is_file() and Path(found).read_bytes() == text
+
+
+def _cache() -> Path:
+    return Path(
+        os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "spfl", "code"
+    ).absolute()
 
 
 def _unpacked(files: dict[str, bytes]) -> Path:
     """A folder of these files, named after its content. It appears whole or not at all."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "spfl", "code")
+    cache = _cache()
     folder = cache / hashlib.sha256(repr(sorted(files.items())).encode()).hexdigest()[:20]
     if folder.is_dir():
         return folder

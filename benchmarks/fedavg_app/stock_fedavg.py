@@ -42,11 +42,18 @@ def train(message, context):
 
 @server.main()
 def main(grid, context):
-    marks = []
-    FedAvg(fraction_evaluate=0, min_train_nodes=20, min_available_nodes=20).start(
+    marks, config = [], context.run_config
+    if config["quick"]:  # The server's share of what spfl does about Flower's waits.
+        from spfl.server_app.polling import InterruptibleGrid, hasten_pulls
+
+        hasten_pulls()
+        grid = InterruptibleGrid(grid, lambda: False)
+    devices = config["devices"]
+    FedAvg(fraction_evaluate=0, min_train_nodes=devices, min_available_nodes=devices).start(
         grid,
         ArrayRecord(lenet((3, 32, 32), 10).state_dict()),
-        num_rounds=15,
+        num_rounds=config["rounds"],
         evaluate_fn=lambda *_: marks.append(time.perf_counter()),
     )
+    print("rounds:", *np.diff(marks))
     print(f"median round: {np.median(np.diff(marks)[2:]):.4f}")

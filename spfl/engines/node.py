@@ -21,6 +21,8 @@ from flwr.supernode.cli.flower_supernode import _parse_args_run_supernode, flowe
 _SHORTEST_POLL_S = 0.05
 _POLL_SHARE = 0.1
 """Of the time since the last message: what a poll may add to it."""
+_REST = 8
+"""A pause lasts this many times its poll, so that many nodes leave a busy SuperLink in peace."""
 _IDLE_S = 900.0
 """After this long without a message, the device gets its memory back."""
 _END_S = 5.0
@@ -41,13 +43,15 @@ class Keeper:
         self._process: subprocess.Popen[bytes] | None = None
         self._pull = loop._pull_and_store_message
         self._run: int | None = None
-        self._answering, self._since = False, time.monotonic()
+        self._answering, self._since, self._poll_s = False, time.monotonic(), 0.0
 
     def pull(self, **arguments: Any) -> int | None:
         """Flower's look for a message, which returns its run."""
+        began = time.monotonic()
         if self._answering:
-            self._since = time.monotonic()
+            self._since = began
         run = self._pull(**arguments)
+        self._poll_s = time.monotonic() - began
         self._answering = run is not None
         if run is not None:
             self._since = time.monotonic()
@@ -57,8 +61,10 @@ class Keeper:
         return run
 
     def sleep(self, seconds: float) -> None:
-        """Flower's sleep, cut short. Looking for the reply costs no traffic, so that is oftener."""
-        least = _SHORTEST_POLL_S / (5 if self._answering else 1)
+        """Flower's sleep, cut short. A look for the app's reply costs no traffic."""
+        least = max(_SHORTEST_POLL_S, _REST * self._poll_s)
+        if self._answering:
+            least = _SHORTEST_POLL_S / 5
         time.sleep(min(max(_POLL_SHARE * (time.monotonic() - self._since), least), seconds))
 
     def end(self) -> None:

@@ -81,6 +81,7 @@ def test_the_guide_for_separate_machines(tmp_path):
                 rows = (
                     list(csv.DictReader(table.read_text().splitlines())) if table.exists() else []
                 )
+                assert all(row["status"] != "error" for row in rows), server.said()[-3000:]
                 return [row["status"] for row in rows[-3 * count :]] == list(statuses) * count
 
             wait_until(reached)

@@ -15,6 +15,7 @@ from toy import device_app
 
 import spfl
 from spfl.client_app import uplink, user_code
+from spfl.conf.targets import locate
 from spfl.engines.local import LocalGrid
 from spfl.server_app.polling import InterruptibleGrid
 from spfl.strategy.protocol.roster import Roster
@@ -118,6 +119,15 @@ def test_a_device_keeps_its_own_modules_only_if_they_are_the_servers(tmp_path):
     (mine / "parts/layers.py").write_text("stale = True")
     assert (adopted(records, mine) / "parts/layers.py").read_bytes() == wanted
     assert user_code.enclosed(settings_of()) == {}
+
+
+def test_a_device_without_the_folder_uses_one_copy_round_after_round(tmp_path):
+    shutil.copytree(ROOT / "tests/support/own_parts", mine := tmp_path / "mine")
+    records = user_code.enclosed(settings_of("model._target_=my_model.Net", "workdir=mine"))
+    shutil.rmtree(mine)
+    copy = adopted(records, mine)
+    assert locate("my_model.Net", "model._target_", str(copy))(classes=5)[-1].out_features == 5
+    assert adopted(records, mine) == copy
 
 
 def test_a_file_that_is_no_module_is_not_written(tmp_path):
