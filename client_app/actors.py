@@ -9,6 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from importlib import import_module
 from queue import Empty, SimpleQueue
 from typing import Any
 
@@ -85,7 +86,7 @@ class Actors(RayBackend):
     def _add(self) -> None:
         """Ask for an actor. It gets messages only once it runs, since the cluster may be full."""
         kind: Any = ClientAppActor
-        actor = kind.options(**self.client_resources).remote(**self.actor_kwargs)
+        actor = kind.options(**self.client_resources).remote(on_actor_init_fn=_load_torch)
         actor.__ray_ready__.remote().future().add_done_callback(lambda _: self._idle.put(actor))
 
     def _next_free(self) -> Any:
@@ -97,6 +98,11 @@ class Actors(RayBackend):
                 return actor
             if not self._busy and time.monotonic() > self._last_served + patience:
                 return None
+
+
+def _load_torch() -> None:
+    """It takes seconds, which should not count against the actor's first message."""
+    import_module("torch")
 
 
 def gpu_share(nodes: Sequence[Mapping[str, float]], cpus_each: float, most: int) -> float:

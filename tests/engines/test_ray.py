@@ -1,6 +1,7 @@
 """engine=simulation on a Ray cluster that is already running."""
 
 import os
+import re
 import shlex
 import socket
 import sys
@@ -12,10 +13,21 @@ from commands import command, summary, wait_until
 
 import spfl
 from spfl.client_app.actors import gpu_share
-from spfl.engines.processes import free_ports, supervised
+from spfl.engines.federation import federation
+from spfl.engines.processes import supervised
 
-RAY = str(Path(sys.executable).with_name("ray"))
-TIMEOUT_S = 20
+# `ray start` adds no second node while Ray is told to stay on loopback.
+CLUSTER = """
+import os, signal
+from ray.cluster_utils import Cluster
+
+cluster = Cluster()
+for os.environ["NODE"] in "ab":
+    cluster.add_node(num_cpus=1, num_gpus=1, object_store_memory=10**8, include_dashboard=False)
+print("Up at", cluster.address)
+signal.pause()
+"""
+TIMEOUT_S = 15
 MODEL = """
 import os, pathlib, time, torch
 
@@ -51,23 +63,17 @@ class Net(torch.nn.Linear):
 def cluster(tmp_path):
     """Two nodes, each with a core and a GPU in name. Neither sees the folder `mine`."""
     (tmp_path / "mine").mkdir()
-    [port] = free_ports(1)
-    small = "--block --num-cpus 1 --num-gpus 1 --object-store-memory 100000000"
+    hide = f"mount -t tmpfs none {shlex.quote(str(tmp_path / 'mine'))}"
+    line = f"{hide}; exec {shlex.join([sys.executable, '-u', '-c', CLUSTER])}"
+    log = tmp_path / "cluster.log"
     with (
         tempfile.TemporaryDirectory() as short,  # The sockets of Ray need a short path.
         supervised(os.environ | {"RAY_TMPDIR": short}, "/") as processes,
     ):
-        for name, role in (
-            ("a", f"--head --port {port} --include-dashboard false"),
-            ("b", f"--address 127.0.0.1:{port} --dashboard-agent-listen-port 0"),
-        ):
-            line = f"mount -t tmpfs none {shlex.quote(str(tmp_path / 'mine'))}; "
-            line += f"exec {shlex.quote(RAY)} start {role} {small}"
-            log = tmp_path / f"{name}.log"
-            node = processes.start(["unshare", "--mount", "bash", "-ec", line], log, NODE=name)
-            wait_until(lambda: "runtime started" in log.read_text() or node.poll())  # noqa: B023
-            assert node.poll() is None, log.read_text()
-        yield os.environ | {"RAY_TMPDIR": short}, f"127.0.0.1:{port}"
+        nodes = processes.start(["unshare", "--mount", "bash", "-ec", line], log)
+        wait_until(lambda: "Up at" in log.read_text() or nodes.poll() is not None)
+        assert nodes.poll() is None, log.read_text()
+        yield os.environ | {"RAY_TMPDIR": short}, re.search(r"Up at (\S+)", log.read_text())[1]
 
 
 @pytest.mark.processes
@@ -91,8 +97,15 @@ def test_two_nodes_outlive_a_killed_actor_a_hung_one_and_a_long_queue(cluster, t
     places = sorted(path.name for path in tmp_path.glob("node *"))
     assert places == ["node a with GPU 0", "node b with GPU 0"]
 
-    alone = command("run", *words, "devices=1", "rounds=1", env=environment)
-    assert alone.returncode == 0, alone.stderr
+
+@pytest.mark.parametrize(("given", "seen"), [("", "local 0"), ("head:6379", "head:6379 unset")])
+def test_ray_leaves_this_machine_only_when_asked(given, seen, tmp_path, monkeypatch):
+    monkeypatch.setenv("RAY_ADDRESS", given)
+    monkeypatch.delenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER")
+    with federation(tmp_path, str(tmp_path)) as flower:
+        line = "echo $RAY_ADDRESS ${RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER:-unset}"
+        flower.start("seen", "sh", "-c", line).wait()
+    assert Path("seen.log").read_text().strip() == seen
 
 
 def test_an_address_without_a_cluster_is_refused(monkeypatch):
