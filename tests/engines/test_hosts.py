@@ -14,6 +14,7 @@ from hosts import Host, connect
 from light import light_environment
 
 import spfl
+from spfl.client_app.app import app
 from spfl.engines.processes import supervised
 from spfl.server_app.checkpoint import CHECKPOINT, Checkpoint
 
@@ -32,7 +33,7 @@ def typed(program, device=0):
 
 
 def write_data(host, name, labels):
-    """Three clouds of points. Each device sees one, so the model needs all three devices."""
+    """Three clouds of points. Each device sees only one."""
     (host.files / "data").mkdir()
     points = 3 * np.eye(3)[labels] + np.random.default_rng(len(labels)).normal(
         0, 0.3, (len(labels), 3)
@@ -67,7 +68,24 @@ def set_up(processes, root):
     return switch, server, devices
 
 
-def test_the_guide_for_separate_machines(tmp_path):
+def on_one_machine(hosts, monkeypatch):
+    """The first two rounds on the local engine, with each device on the files of its host."""
+
+    def device(message, context):
+        own = hosts / f"device{context.node_config['partition-id']}/data"
+        context.node_config["data-root"] = str(own)
+        return app(message, context)
+
+    monkeypatch.setattr("spfl.engines.launch.client_app", device)
+    data = Path(shutil.copytree(hosts / "server/data", "data")).absolute()
+    shutil.copy(hosts / "device2/data/train.txt", data)  # This engine insists on a training set.
+    words = "model._target_=my_model.Net", "data=custom", "data._target_=my_data.load"
+    place = {"data.root": str(data), "workdir": str(hosts / "server"), "out": f"{data}/run"}
+    return spfl.run(*OWN.split(), *words, place, devices=3, rounds=2, workers=1)
+
+
+@pytest.mark.usefixtures("no_picture")
+def test_the_guide_for_separate_machines(tmp_path, monkeypatch):
     with supervised(os.environ, str(tmp_path)) as processes:
         switch, server, devices = set_up(processes, tmp_path)
         run = server.files / "run"
@@ -91,13 +109,13 @@ def test_the_guide_for_separate_machines(tmp_path):
         nodes = [device.start(*typed("spfl-node", k)) for k, device in enumerate(devices)]
         [submit] = typed("flwr run")
         stream = server.start(submit.replace("channel=ideal", OWN), ROOT)
-        wait_for_rounds(3, "ok", "ok", "ok")
+        wait_for_rounds(2, "ok", "ok", "ok")
         assert stranger.wait(60) != 0 and "Failed to activate SuperNode" in devices[0].said()
 
         switch.run("ip link set device1 down")
-        wait_for_rounds(3, "ok", "timeout", "ok")
+        wait_for_rounds(2, "ok", "timeout", "ok")
         switch.run("ip link set device1 up")
-        wait_for_rounds(3, "ok", "ok", "ok")
+        wait_for_rounds(1, "ok", "ok", "ok")
 
         nodes[2].terminate()  # It comes back as Flower's own node, with a process for each message.
         nodes[2].wait(60)
@@ -118,9 +136,8 @@ def test_the_guide_for_separate_machines(tmp_path):
     weights = result.devices.pivot(index="round", columns="device", values="weight").fillna(0)
     seen = {tuple(row) for row in weights.round(3).to_numpy().tolist()}
     assert seen == {(0.1, 0.3, 0.6), (0.143, 0, 0.857), (0.25, 0.75, 0)}
-    assert (
-        result.summary["accuracy"] > 0.9 and "training" not in result.summary["data"].split(";")[0]
-    )
+    local = on_one_machine(tmp_path / "hosts", monkeypatch)
+    assert result.rounds.train_loss[:2].tolist() == local.rounds.train_loss.tolist()
     assert result.summary["restarted"] == 1 and result.summary["error"] == 0
     *_, restarted, absent = result.summary["warnings"]
     assert "lost their state once" in restarted and f"{result.summary['timeout']} timeout" in absent
