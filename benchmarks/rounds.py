@@ -98,16 +98,15 @@ def full_batch():
     _against_bare(EACH, 6, 1.1)
 
 
-def plus_against_spfl():
-    for gain in (-35, -45):
+def methods_against_spfl():
+    methods = ["spfl", *(name for name in compose.choices("method") if name != "spfl")]
+    for gain in (-35, -45, -55):
         words = paper("train.batch_size=16", "rounds=20", f"channel.reference_gain_db={gain}")
-        turns = [
-            [round_times([*words, f"method={m}"]) for m in ("spfl", "spfl_plus")] for _ in range(2)
-        ]
-        spfl, plus = np.median(turns, axis=(0, 2))
-        print(
-            f"{gain} dB: plus takes {plus / spfl:.2f} times spfl's {1e3 * spfl:.1f} ms; target 1.5"
-        )
+        words.append("train.learning_rate=0.001")  # On noise, nothing may diverge.
+        turns = [[round_times([*words, f"method={m}"]) for m in methods] for _ in range(2)]
+        spfl, *others = np.median(turns, axis=(0, 2))
+        ratios = (f"{m} {t / spfl:.2f}" for m, t in zip(methods[1:], others, strict=True))
+        print(f"{gain} dB, against spfl's {1e3 * spfl:.0f} ms: {', '.join(ratios)}; target 1.5")
 
 
 def against_pfl():

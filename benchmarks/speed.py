@@ -23,7 +23,7 @@ PARTS = {
     "codec": coding.compare,
     "rounds": rounds.against_bare_loop,
     "full-batch": rounds.full_batch,
-    "plus": rounds.plus_against_spfl,
+    "methods": rounds.methods_against_spfl,
     "pfl": rounds.against_pfl,
     "fedavg": rounds.against_fedavg,
     "devices": footprint.many_devices,

@@ -17,8 +17,8 @@ ONCE, TWICE = (f"spfl (sign_retransmissions={tries})" for tries in (0, 1))
 SCA, BARRIER, DUAL, EVEN = (
     f"spfl (allocator={name})" for name in ("sca", "barrier", "dual", "uniform")
 )
-NORMALIZED = "spfl (weighting=normalized)"
-LOCAL_NORMALIZED = "spfl (compensation=local, weighting=normalized)"
+NORMALIZED = "spfl (normalized=true)"
+LOCAL_NORMALIZED = "spfl (compensation=local, normalized=true)"
 PUBLISHED_LEADS = {0.1: 9.96, 0.01: 8.47}
 SLACK = "mean_bound - mean_loss_change"
 
@@ -131,7 +131,7 @@ STUDIES = [
     Study(
         "map",
         "Where sign reuse and the allocator pay",
-        "Not in the paper. `compensation=none` drops a device whose moduli are lost, and "
+        "Not in the paper. `compensation=none` gives no weight to signs whose moduli are lost, and "
         "`allocator=uniform` shares power and band evenly. A Dirichlet value of null is IID.",
         ("experiment=map",),
         where_it_pays(),

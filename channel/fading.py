@@ -1,11 +1,13 @@
 """Block fading: the power gain |h|² of a packet, with mean 1 before shadowing."""
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
 
+from spfl.channel.doppler import drifting_gains
 from spfl.channel.model import ChannelModel
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values
@@ -19,8 +21,9 @@ _LOG_WEIGHTS = -(_DEVIATES**2) / 2 - np.log(np.exp(-(_DEVIATES**2) / 2).sum())
 class Fading(ChannelModel):
     """A small-scale law times log-normal shadowing of median 0 dB, both drawn for each packet.
 
-    With `shared`, a device's sign and modulus packets meet the same draw. Correlation over time
-    and between devices is left out.
+    With `shared`, a device's two packets meet the same draw. The server adds up the power on its
+    `antennas`, which fade independently and share the shadowing. With a `drift`, the Doppler shift
+    in cycles a round, each round's gain follows from the last. Devices are independent.
     """
 
     distribution: Literal["rayleigh", "rician", "nakagami"] = "rayleigh"
@@ -28,26 +31,38 @@ class Fading(ChannelModel):
     nakagami_m: float = 2.0
     shadowing_db: float = 0.0
     shared: bool = False
+    antennas: int = 1
+    drift: float | None = None
+
+    @property
+    def redraws(self) -> bool:  # type: ignore[override]
+        """A gain that drifts is still much the same a deadline later."""
+        return self.drift is None
 
     @property
     def is_rayleigh(self) -> bool:
         """Whether P(gain ≥ x) is exp(−x), as in the paper."""
-        return self.distribution == "rayleigh" and self.shadowing_db == 0
+        return self.distribution == "rayleigh" and self.shadowing_db == 0 and self.antennas == 1
 
     @property
     def log_reach(self) -> float:
-        """Shadowing lengthens the tail."""
-        return 1.8 + self.shadowing_db / 2
+        """Shadowing lengthens the tail, and antennas move it."""
+        return 1.8 + self.shadowing_db / 2 + math.log(self.antennas)
 
     def draw(self, rng: np.random.Generator, count: int, key: Key | None = None) -> Values:
-        """Independent gains."""
-        if self.distribution == "rayleigh":
-            gains = rng.standard_exponential(count)
+        """Independent gains. Those that drift depend on the key."""
+        shape, direct = (self.antennas, count), self.rician_k * (self.distribution == "rician")
+        if self.drift is not None and key is not None:
+            scattered = drifting_gains(key, self.drift, math.prod(shape)).reshape(shape)
+            branches = np.abs(scattered + np.sqrt(direct)) ** 2 / (direct + 1)
+        elif self.distribution == "rayleigh":
+            branches = rng.standard_exponential(shape)
         elif self.distribution == "nakagami":
-            gains = rng.gamma(self.nakagami_m, 1 / self.nakagami_m, count)
+            branches = rng.gamma(self.nakagami_m, 1 / self.nakagami_m, shape)
         else:
-            real, imaginary = rng.normal(0, np.sqrt(0.5), (2, count))
-            gains = ((real + np.sqrt(self.rician_k)) ** 2 + imaginary**2) / (self.rician_k + 1)
+            real, imaginary = rng.normal(0, np.sqrt(0.5), (2, *shape))
+            branches = ((real + np.sqrt(direct)) ** 2 + imaginary**2) / (direct + 1)
+        gains = branches.sum(axis=0)
         if self.shadowing_db:
             gains *= 10 ** (rng.normal(0, self.shadowing_db, count) / 10)
         return gains
@@ -91,11 +106,12 @@ def _log_success(fading: Fading, thresholds: bytes) -> Values:
 def _law(fading: Fading) -> Any:
     from scipy import stats
 
+    count = fading.antennas
     if fading.distribution == "nakagami":
-        return stats.gamma(fading.nakagami_m, scale=1 / fading.nakagami_m)
+        return stats.gamma(count * fading.nakagami_m, scale=1 / fading.nakagami_m)
     if fading.distribution == "rician" and fading.rician_k > 0:
-        return stats.ncx2(2, 2 * fading.rician_k, scale=0.5 / (fading.rician_k + 1))
-    return stats.expon()
+        return stats.ncx2(2 * count, 2 * count * fading.rician_k, scale=0.5 / (fading.rician_k + 1))
+    return stats.expon() if count == 1 else stats.gamma(count)
 
 
 @lru_cache

@@ -30,6 +30,8 @@ class Link:
     """Each device's gain before fading, in place of the power law."""
     members: Values | None = None
     """Which of the cell's devices these are; None for all."""
+    csi_error: float = 0.0
+    """ε: the share of a fade's power that its estimate misses."""
 
     def __len__(self) -> int:
         return len(self.cell.distance_m)
@@ -48,6 +50,13 @@ class Link:
             members=self.devices[places],
         )
 
+    def in_round(self, number: int) -> "Link":
+        """The whole cell's link as it is known before a round: itself, unless it is a trace."""
+        law = self.fading.in_round(number)
+        if law is self.fading:
+            return self
+        return replace(self, fading=law, path_gain_db=law.path_gain_db(self.cell, 0))
+
     @cached_property
     def log_snr(self) -> Values:
         """ln of each device's SNR before fading, at full power over the whole band."""
@@ -57,6 +66,11 @@ class Link:
             gain_db, path_loss = self.path_gain_db, 0 * path_loss
         budget_db = self.cell.power_dbm + gain_db - self.noise_dbm_per_hz
         return budget_db * _LN_PER_DB - path_loss - np.log(self.bandwidth_hz)
+
+    @property
+    def full_energy_j(self) -> Values:
+        """P·τ: what each device may spend in one transmission."""
+        return 10 ** (self.cell.power_dbm / 10 - 3) * self.deadline_s
 
     def log_success(self, threshold: Values) -> Values:
         """ln P(fade ≥ threshold)."""
@@ -76,6 +90,22 @@ class Link:
             nats = bits * np.log(2) / (self.deadline_s * self.bandwidth_hz * band)
             need = band * np.exp(nats - self.log_snr) * -np.expm1(-nats)
         return np.where(band > 0, np.zeros_like(need) if self.ideal else need, np.inf)
+
+    def capacity(self, fade: Values, band: Values) -> Values:
+        """The inverse of `need`: the bits that surely get through at this fade."""
+        with np.errstate(all="ignore"):
+            nats = np.logaddexp(0, self.log_snr + np.log(fade / band))
+            bits = self.deadline_s * self.bandwidth_hz * band * nats / np.log(2) * (1 - 1e-9)
+        return np.where(band > 0, np.full_like(bits, np.inf) if self.ideal else bits, 0)
+
+    def quantile(self, chance: Values | float) -> Values:
+        """The fade that each device reaches with this chance, by bisection."""
+        log_fade, span, wanted = np.full(len(self), -128.0), 256.0, np.log(chance)
+        if self.fading.is_rayleigh:
+            return np.zeros(len(self)) - wanted
+        while (span := span / 2) > 1e-9:
+            log_fade += span * (self.log_success(np.exp(log_fade + span)) >= wanted)
+        return np.exp(log_fade)
 
     def thresholds(self, plan: Plan) -> tuple[Values, Values]:
         """The gain that each device's two packets need; infinite for a packet not sent."""

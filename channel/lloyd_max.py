@@ -9,6 +9,8 @@ from spfl.channel.vectors import Values, Vector
 
 _SHORT_COUNTS = np.array([64, 32, 16, 12, 10, 8, 6, 5, 4, 3, 2, 1])
 _SHORT_DRAWS = 400_000
+# Up to so many bits, a comparison with every edge is faster than a table.
+_COMPARED_UP_TO = 4
 
 
 @lru_cache
@@ -34,9 +36,17 @@ def levels(bits: int) -> Vector:
 def nearest(moduli: Values, bits: int, spread: float = 1.0) -> Values:
     """The number of the nearest level, for moduli whose root mean square is `spread`."""
     centres = levels(bits)
+    edges = (centres[1:] + centres[:-1]) / 2 * np.float32(spread)
+    if bits > _COMPARED_UP_TO and spread > 1e-30:
+        # A grid so fine that, from a cell's width before, at most one more edge can be passed.
+        width = np.diff(edges).min() / 4
+        known = np.searchsorted(edges, (np.arange(edges[-1] / width + 3) - 0.5) * width)
+        cells = np.minimum(moduli, edges[-1] + width) / width
+        codes = known.astype(code_type(bits)).take(cells.astype(np.intp))
+        return codes + (moduli > np.append(edges, np.float32("inf")).take(codes))
     codes = np.zeros(moduli.shape, code_type(bits))
-    for edge in (centres[1:] + centres[:-1]) / 2:  # faster than a binary search for few levels
-        codes += (moduli > edge * np.float32(spread)).view(np.uint8)
+    for edge in edges:
+        codes += (moduli > edge).view(np.uint8)
     return codes
 
 

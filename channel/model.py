@@ -18,6 +18,9 @@ class ChannelModel(ABC):
 
     shared: bool = False
     """Whether a device's two packets meet one fade. `channel.fading` decides that."""
+    redraws: bool = True
+    """Whether a packet sent again meets an independent fade, as q takes it to."""
+    antennas: int = 1
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, count: int, key: Key) -> Values:
@@ -33,6 +36,10 @@ class ChannelModel(ABC):
     def path_gain_db(self, cell: Cell, seed: int) -> Values | None:
         """Each device's gain before fading, or None for the power law of the settings."""
         return None
+
+    def in_round(self, number: int) -> "ChannelModel":
+        """The model as it is known before a round. Only a trace's changes."""
+        return self
 
     def log_success(self, threshold: Values, devices: Values) -> Values:
         """ln `success`. Replace it where the law has a tail too thin for a float."""

@@ -8,6 +8,23 @@ import numpy as np
 from spfl.channel.vectors import Values
 
 
+@dataclass(frozen=True)
+class Analog:
+    """Values that the devices send uncoded and all at once, each inverting its own fade.
+
+    They take the band that the plan's β leaves, and the power that its α leaves.
+    """
+
+    symbols: int
+    """The real values in each device's signal."""
+    weights: Values
+    """Each signal's factor in the sum; 0 keeps the device silent."""
+    eta: float
+    """η: the energy, over N₀, with which a value of 1 reaches the server."""
+    chance: Values
+    """The chance that a device's fade let it send."""
+
+
 @dataclass(frozen=True, init=False)
 class Plan:
     """How each device sends in one round. A scalar stands for every device.
@@ -32,6 +49,8 @@ class Plan:
     """Numbers for each device's codec."""
     notes: dict[str, float]
     """Figures for the round's metrics. `objective` is also a column of rounds.csv."""
+    analog: Analog | None
+    """With this, what a codec gives as its refinement is a signal of 32-bit floats."""
 
     def __init__(
         self,
@@ -44,6 +63,7 @@ class Plan:
         orders: dict[str, Values] | None = None,
         notes: dict[str, float] | None = None,
         *,
+        analog: Analog | None = None,
         sign_bits: Any = None,
         modulus_bits: Any = None,
     ) -> None:
@@ -61,11 +81,17 @@ class Plan:
             retransmissions=retransmissions,
             orders=orders or {},
             notes=notes or {},
+            analog=analog,
         )
         if not (self.beta.min() >= 0 and self.beta.sum() <= 1 + 1e-9):
             raise ValueError("a plan's shares of the band must be at least 0 and sum to at most 1")
         if not (self.alpha.min() >= 0 and self.alpha.max() <= 1):
             raise ValueError("a plan's shares of power must lie between 0 and 1")
+
+    @property
+    def senders(self) -> Values:
+        """Which devices send anything."""
+        return self.base_bits > 0 if self.analog is None else self.analog.weights > 0
 
     @property
     def sign_bits(self) -> Values:

@@ -6,6 +6,7 @@ import numpy as np
 
 from spfl.channel.link import Link
 from spfl.channel.plan import Plan
+from spfl.channel.sounding import sound
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values
 
@@ -16,6 +17,10 @@ class Fade:
 
     base: Values
     refinement: Values
+    estimate: Values
+    """What can be known of `base` before sending."""
+    mismatch: Values
+    """h/ĥ: what is left of `base` by a device that inverts the estimate."""
     streams: list[tuple[np.random.Generator, Key]]
     """Each device's stream, from which the fade of a later try is drawn if there is one."""
 
@@ -37,7 +42,8 @@ def draw_fade(link: Link, seed: int, server_round: int) -> Fade:
     keys = [Key(seed, server_round, device) for device in link.devices.tolist()]
     streams = [(key.stream("fading"), key) for key in keys]
     refinement, base = np.array([link.fading.draw(rng, 2, key) for rng, key in streams]).T
-    return Fade(base, base if link.fading.shared else refinement, streams)
+    refinement = base if link.fading.shared else refinement
+    return Fade(base, refinement, *sound(link, base, keys), streams)
 
 
 def transmit(link: Link, plan: Plan, fade: Fade) -> Transmission:
@@ -57,5 +63,5 @@ def transmit(link: Link, plan: Plan, fade: Fade) -> Transmission:
         refinement_received=fade.refinement >= refinement_need,
         attempts=attempts,
         bits=plan.base_bits * attempts + plan.refinement_bits,
-        energy_j=10 ** (link.cell.power_dbm / 10 - 3) * link.deadline_s * power_share,
+        energy_j=link.full_energy_j * power_share,
     )

@@ -13,10 +13,10 @@ from safetensors.numpy import load, save
 from spfl.channel import protocol
 from spfl.channel.codecs.base import Acknowledgement, Codec, Numbers
 from spfl.channel.streams import Key
-from spfl.channel.vectors import Values, Vector
+from spfl.channel.vectors import Vector
 from spfl.records import raw
 
-_OWN = "own/"
+_SENT = "uplink-sent"
 
 
 def recalled(
@@ -24,38 +24,49 @@ def recalled(
 ) -> tuple[Vector, bool]:
     """The vector to code, and whether the device has lost a state that it should have had."""
     content: Any = message.content
+    held: Any = context.state
     if protocol.STATE in content:
-        context.state[protocol.STATE] = content[protocol.STATE]
+        _take_back(context, content[protocol.STATE]["copy"].data)
     ack = content[protocol.UPLINK].get("ack")
-    restarted = ack is not None and protocol.STATE not in context.state
-    held = _held(context)
-    own = {name.removeprefix(_OWN): a for name, a in held.items() if name.startswith(_OWN)}
-    vector, state = codec.recall(gradient, own, _heard(codec, held, ack, key))
-    if np.isfinite(gradient).all():  # The server rejects this one. It must not spoil later ones.
-        _hold(context, {_OWN + name: np.asarray(a, order="C") for name, a in state.items()})
+    restarted = ack is not None and protocol.STATE not in held
+    state = load(held[protocol.STATE]["arrays"].data) if protocol.STATE in held else {}
+    vector, state = codec.recall(gradient, state, _heard(codec, held.get(_SENT), ack, key))
+    if np.isfinite(gradient).all():  # Otherwise it is rejected, and must not spoil later rounds.
+        arrays = {name: np.asarray(array, order="C") for name, array in state.items()}
+        held[protocol.STATE] = raw(arrays=save(arrays))
+        held.pop(_SENT, None)
     return np.asarray(vector, np.float32), restarted
 
 
 def note_sent(context: Context, packets: tuple[bytes, bytes], order: Numbers, key: Key) -> None:
     """Keep the packets until they are acknowledged."""
     told = json.dumps([key.round, dict(order)]).encode()
-    sent = zip(("base", "refinement", "order"), (*packets, told), strict=True)
-    _hold(context, _held(context) | {name: np.frombuffer(data, np.uint8) for name, data in sent})
+    context.state[_SENT] = raw(base=packets[0], refinement=packets[1], order=told)
 
 
-def _heard(codec: Codec, held: dict[str, Values], ack: Any, key: Key) -> Acknowledgement:
-    sent_in, order = json.loads(held["order"].tobytes()) if "order" in held else (None, {})
+def copy_of(context: Context) -> bytes:
+    """All that the device holds, for a checkpoint. It is empty if there is nothing."""
+    held: Any = context.state
+    parts = {
+        f"{record}/{name}": np.frombuffer(array.data, np.uint8)
+        for record in (protocol.STATE, _SENT)
+        for name, array in held.get(record, {}).items()
+    }
+    return save(parts) if parts else b""
+
+
+def _take_back(context: Context, copy: bytes) -> None:
+    records: dict[str, dict[str, bytes]] = {}
+    for path, array in load(copy).items():
+        record, name = path.split("/")
+        records.setdefault(record, {})[name] = array.tobytes()
+    context.state.update({record: raw(**parts) for record, parts in records.items()})
+
+
+def _heard(codec: Codec, sent: Any, ack: Any, key: Key) -> Acknowledgement:
+    sent_in, order = json.loads(sent["order"].data) if sent else (None, {})
     if ack is None or ack[0] != sent_in:
         return Acknowledgement(False, False, np.zeros(codec.length, np.float32))
-    refinement = held["refinement"].tobytes() if ack[1] else None
-    received = codec.decode(held["base"].tobytes(), refinement, order, key._replace(round=sent_in))
+    refinement = sent["refinement"].data if ack[1] else None
+    received = codec.decode(sent["base"].data, refinement, order, key._replace(round=sent_in))
     return Acknowledgement(True, bool(ack[1]), received)
-
-
-def _held(context: Context) -> dict[str, Values]:
-    record: Any = context.state.get(protocol.STATE)
-    return load(record["copy"].data) if record else {}
-
-
-def _hold(context: Context, arrays: dict[str, Values]) -> None:
-    context.state[protocol.STATE] = raw(copy=save(arrays))

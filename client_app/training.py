@@ -86,7 +86,7 @@ def train(message: Message, context: Context) -> Message:
     gradient, loss = job.training.update(learner, job.data, shard, key)
     buffers = learner.weights.buffers()
     job.give_back(learner, arrays)
-    facts = {"examples": len(shard), "loss": loss}
+    facts = {"examples": len(shard), "processed": job.training.processed(len(shard)), "loss": loss}
     if not job.settings.diagnostics:
         return uplink.report(message, context, gradient, buffers, facts)
 

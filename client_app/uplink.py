@@ -88,8 +88,7 @@ def upload(message: Message, context: Context) -> Message:
 
 def save(message: Message, context: Context) -> Message:
     """Answer with a copy of the device's state, for a checkpoint."""
-    held = context.state.get(protocol.STATE)
-    return reply(message, {} if held is None else {protocol.STATE: held})
+    return reply(message, {protocol.STATE: raw(copy=state.copy_of(context))})
 
 
 STEPS = {protocol.HELLO: introduce, protocol.UPLOAD: upload, protocol.SAVE: save}

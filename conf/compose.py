@@ -14,6 +14,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
+from spfl.channel.trace import Trace
 from spfl.conf.errors import SettingError, suggest
 from spfl.conf.schema import PATHS, Settings
 from spfl.conf.settings_file import canonical, dotted, read_settings
@@ -161,10 +162,20 @@ def check(values: Overrides) -> Settings:
     if not hasattr(strategy, "Options"):
         raise SettingError(f"method._target_={settings.method.target} is not an UplinkStrategy.")
     options = strategy.Options.checked(settings.method.arguments, "method.")
-    strategy.refuse(settings, options)
+    strategy.vet(settings, options)
     tree["method"] |= options.model_dump()
-    if settings.channel.cell_file is not None:
-        tree["devices"] = len(settings.channel.link(settings.devices))
+    channel = settings.channel
+    if channel.cell_file or channel.trace_file or channel.path_loss != "power_law":
+        link = channel.link(settings.devices, settings.seed)
+        if channel.cell_file or channel.trace_file:
+            tree["devices"] = len(link)
+        if (
+            isinstance(link.fading, Trace)
+            and (listed := len(link.fading.gain_db)) < settings.rounds
+        ):
+            raise SettingError(
+                f"rounds={settings.rounds}, but {channel.trace_file} lists {listed}."
+            )
     return Settings.checked(tree)
 
 

@@ -1,19 +1,14 @@
 """Every setting, with its type, range, unit and default. A method's own are in its file."""
 
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import ConfigDict, Field, field_validator
 
-from spfl.channel.cell import place_at_quantiles, place_in_disc
-from spfl.channel.fading import Fading
-from spfl.channel.link import Link
-from spfl.channel.model import ChannelModel
 from spfl.channel.protocol import MAX_BITS, MAX_DEVICES
-from spfl.conf.cell_file import read_cell
-from spfl.conf.errors import SettingError
 from spfl.conf.examples import Data, Partition
 from spfl.conf.fields import Group, setting
-from spfl.conf.own_channel import own_channel
+from spfl.conf.radio import DEFAULT_DEVICES as DEFAULT_DEVICES
+from spfl.conf.radio import Channel as Channel
 from spfl.conf.training import Task, Train
 
 FORMAT_VERSION = 2
@@ -21,79 +16,28 @@ FORMAT_VERSION = 2
 READABLE_VERSIONS = ("1", "2")
 """Format 2 only adds files and fields, so one reader serves both."""
 
-DEFAULT_DEVICES = 20
-PATHS = ("out", "workdir", "data.root", "channel.cell_file")
+PATHS = ("out", "workdir", "data.root", "channel.cell_file", "channel.trace_file")
 
 
 class Options(Group):
     """A method's own settings. Subclass it with annotated fields, as for any pydantic model."""
 
 
-class Channel(Group):
-    """The radio and the cell. The defaults are the paper's, with a reference gain of −35 dB."""
+class Compute(Group):
+    """What the devices' computing costs: cycles / f seconds, and κ · cycles · f² joules."""
 
-    model_config = ConfigDict(populate_by_name=True)
-
-    name: Literal["wireless", "ideal"] = setting("wireless", "`ideal` loses nothing")
-    power_dbm: float = setting(-4.0, "Each device's transmit power", "dBm", ge=-300, le=300)
-    deadline_s: float = setting(0.5, "Time allowed for one transmission", "s", ge=1e-9, le=1e9)
-    bandwidth_hz: float = setting(1e7, "The band that the devices share", "Hz", ge=1e-3, le=1e15)
-    noise_dbm_per_hz: float = setting(-174.0, "Noise density", "dBm/Hz", ge=-300, le=300)
-    path_loss_exponent: float = setting(3.0, "ζ in d^−ζ", ge=0, le=10)
-    reference_gain_db: float = setting(-35.0, "Path gain at 1 m", "dB", ge=-1000, le=1000)
-    radius_m: float = setting(500.0, "Radius of the disc of devices", "m", ge=1, le=1e9)
-    placement: Literal["random", "quantiles"] = setting(
-        "random", "`quantiles` spreads the devices evenly over the disc, alike for every seed"
+    cycles_per_example: float = setting(
+        0.0, "Work for one example's gradient; 0 makes computing free", "cycle", ge=0, le=1e18
     )
-    cell_file: str | None = setting(None, "A table of distances and powers, in place of the disc")
-    fading: Literal["independent", "shared"] = setting(
-        "independent", "Whether a device's two packets meet separate fades or one"
+    cpu_hz: list[Annotated[float, Field(ge=1, le=1e15)]] = setting(
+        [1e9], "f: one speed, or a list that the devices take in turn", "Hz", min_length=1
     )
-    distribution: Literal["rayleigh", "rician", "nakagami"] = setting("rayleigh", "Law of fading")
-    rician_k: float = setting(3.0, "Direct over scattered power, not in dB", ge=0, le=100)
-    nakagami_m: float = setting(2.0, "Nakagami's shape", ge=0.5, le=100)
-    shadowing_db: float = setting(0.0, "Spread of log-normal shadowing", "dB", ge=0, le=20)
-    target: str | None = setting(None, "A `ChannelModel` of your own", alias="_target_")
-    args: dict[str, Any] = setting({}, "Its arguments")
+    capacitance: float = setting(1e-28, "κ", "J·s²", ge=0, le=1)
 
-    @model_validator(mode="after")
-    def _one_law(self) -> Self:
-        if self.target is None and self.args:
-            raise ValueError("args are for a channel of your own, so set channel._target_")
-        if self.target is not None and (self.distribution != "rayleigh" or self.shadowing_db):
-            raise ValueError("_target_ draws its own fades, so drop distribution and shadowing_db")
-        return self
-
-    def link(self, devices: int | None = None, seed: int = 0) -> Link:
-        """The uplink of the cell file, or of `devices` devices placed by `seed`."""
-        if self.cell_file is None:
-            place = place_in_disc if self.placement == "random" else place_at_quantiles
-            cell = place(seed, devices or DEFAULT_DEVICES, self.radius_m, self.power_dbm)
-        else:
-            cell = read_cell(self.cell_file, self.power_dbm)
-            if devices not in (None, len(cell.distance_m)):
-                raise SettingError(
-                    f"devices={devices}, but {self.cell_file} lists {len(cell.distance_m)}."
-                )
-        law = self.law()
-        return Link(
-            cell,
-            self.bandwidth_hz,
-            self.deadline_s,
-            self.noise_dbm_per_hz,
-            self.path_loss_exponent,
-            self.reference_gain_db,
-            law,
-            ideal=self.name == "ideal",
-            path_gain_db=law.path_gain_db(cell, seed),
-        )
-
-    def law(self) -> ChannelModel:
-        """The fading that these settings describe."""
-        shared = self.fading == "shared"
-        if self.target is not None:
-            return own_channel(self.target, self.args, shared)
-        return Fading(self.distribution, self.rician_k, self.nakagami_m, self.shadowing_db, shared)
+    @field_validator("cpu_hz", mode="before")
+    @classmethod
+    def _listed(cls, speeds: Any) -> Any:
+        return speeds if isinstance(speeds, list | tuple) else [speeds]
 
 
 class Quantizer(Group):
@@ -145,13 +89,17 @@ class Setup(Group):
 
     seed: int = setting(0, "Fixes the cell, data, model, batches and fading", ge=0, lt=2**63)
     devices: int | None = setting(
-        None, "K; null for the cell file's or federation's size, or else 20", ge=1, le=MAX_DEVICES
+        None,
+        "K; null for the size of the cell file, trace or federation, or else 20",
+        ge=1,
+        le=MAX_DEVICES,
     )
     workers: int | None = setting(None, "Cores to use; null for all", ge=1, le=1024)
     channel: Channel = Channel()
     quantizer: Quantizer = Quantizer()
     allocator: Allocator = Allocator()
     server: Server = Server()
+    compute: Compute = Compute()
 
 
 class Settings(Setup):

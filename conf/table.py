@@ -6,9 +6,10 @@ Faults are raised as `ValueError` with their line, for the caller to add the fil
 import csv
 import io
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
+from spfl.conf.errors import suggest
 from spfl.conf.fields import number
 from spfl.conf.text import plain_name
 
@@ -88,3 +89,39 @@ def to_number(text: str, mark: str | None, where: str) -> int | float | None:
         raise ValueError(f"{where} could be decimals or thousands; write 1234 or 1.2340")
     grouping = "[. '’\u202f]" if mark == "," else "[, '’\u202f]"
     return number(re.sub(rf"(?<=\d){grouping}(?=\d{{3}}(\D|$))", "", text).replace(",", "."))
+
+
+def named_rows(
+    text: str, needed: Sequence[str], numeric: Iterable[str]
+) -> tuple[list[tuple[int, dict[str, str]]], str | None]:
+    """The rows of a table with the `needed` columns, each with its line, and the decimal mark."""
+    found = parse(text, lambda header: set(needed) <= set(header))
+    if found is None:
+        words = re.findall(r"\w+", text[:400])
+        hint = next((h for word in words if (h := suggest(word, needed[-1:]))), "")
+        columns = f"{', '.join(needed[:-1])} and {needed[-1]}"
+        raise ValueError(f"no header has the columns {columns}.{hint}".rstrip(".?"))
+    for name in numeric:
+        if found.header.count(name) > 1:
+            raise ValueError(f"the column {name} appears twice")
+    rows = [(line, dict(zip(found.header, cells, strict=True))) for line, cells in found.rows]
+    numbers = (row.get(name, "") for _, row in rows for name in numeric)
+    return rows, decimal_mark(numbers, found.separator)
+
+
+def bounded(
+    row: dict[str, str],
+    column: str,
+    line: int,
+    mark: str | None,
+    limits: tuple[float, float],
+    whole: bool,
+) -> float:
+    """The number in a cell, which must lie within the limits."""
+    where = f"line {line}, {column}={row.get(column, '')!r}"
+    value = to_number(row.get(column, ""), mark, where)
+    if value is None or (whole and value != int(value)):
+        raise ValueError(f"{where} is not a {'whole ' * whole}number")
+    if not limits[0] <= value <= limits[1]:
+        raise ValueError(f"{where} is not between {limits[0]:g} and {limits[1]:g}")
+    return value

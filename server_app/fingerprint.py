@@ -3,6 +3,7 @@
 import hashlib
 from pathlib import Path
 
+from spfl.channel.trace import Trace
 from spfl.conf import own_code
 from spfl.conf.schema import Settings
 from spfl.server_app import folder
@@ -17,10 +18,13 @@ Fingerprint = dict[str, str]
 
 def of(settings: Settings, data_digests: dict[str, str]) -> Fingerprint:
     """The fingerprint of a run whose data is already loaded."""
-    cell = settings.channel.link(settings.devices, settings.seed).cell
+    link = settings.channel.link(settings.devices, settings.seed)
+    cell, trace = link.cell, {}
+    if isinstance(link.fading, Trace):
+        trace["trace"] = hashlib.sha256(link.fading.gain_db.tobytes()).hexdigest()
     places = hashlib.sha256(cell.distance_m.tobytes() + cell.power_dbm.tobytes()).hexdigest()
     code = {_CODE + name: digest for name, digest in own_code.digests(settings).items()}
-    return {**data_digests, "cell": places, **code}
+    return {**data_digests, "cell": places, **trace, **code}
 
 
 def current(settings: Settings) -> Fingerprint:

@@ -74,9 +74,10 @@ class Run:
                 table = Table(self.path / name, self._last.table_sizes.get(name, 0), columns)
                 self._tables[name] = stack.enter_context(closing(table))
             try:
+                arrays = ArrayRecord({name: Array(a) for name, a in self._last.model.items()})
+                self._strategy.prepare(arrays, self.settings.devices or 1)
                 if not self._last.round:
                     self._save()
-                arrays = ArrayRecord({name: Array(a) for name, a in self._last.model.items()})
                 while not self._over(self._last.round, self._last.totals):
                     arrays, row = self._round(self._last.round + 1, arrays, grid)
                     watch(row)
@@ -171,6 +172,7 @@ class Run:
         facts: dict[str, Any] = {"kind": type(error).__name__}
         if isinstance(error, Diverged):
             facts |= self._with_tail(self._scores, self.settings.rounds)
+            facts["assumes"] = self._strategy.assumed()
         else:
             # Devices that keep a state may be part of the way into the next round.
             if self._last.round > self._saved and not self._strategy.codec.keeps_state:
@@ -198,5 +200,8 @@ class Run:
         facts["model_sha256"] = judge.save_model(last.model, self.path / folder.MODEL)
         draw_run(self.path, self.settings)
         facts |= summary.of_totals(self.settings, last.totals, self._strategy, judge.data)
+        facts["warnings"] += [*self.settings.channel.idle(), *self._strategy.warnings()]
+        facts |= {n: last.totals.get(n, 0) for n in ("downlink_s", "compute_s", "compute_j")}
+        facts["assumes"] = self._strategy.assumed()
         folder.write_json(self.path / folder.SUMMARY, facts)
         return folder.read_json(self.path / folder.SUMMARY)

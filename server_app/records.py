@@ -15,7 +15,8 @@ _COLUMNS = {
     ROUNDS: (
         "round accuracy loss train_loss clock_s total_energy_j total_bits time_s energy_j bits "
         "report_bits devices timeout error rejected signs_sent signs_lost moduli_sent moduli_lost "
-        "allocation_s objective lower_bound optimality_gap solver_failures wall_s"
+        "allocation_s objective lower_bound optimality_gap solver_failures wall_s "
+        "downlink_s compute_s compute_j"
     ),
     DEVICES: (
         "round device distance_m status weight alpha beta q p sign_bits modulus_bits "
@@ -28,6 +29,7 @@ _SUMMED = (
     *("time_s", "energy_j", "bits", "report_bits", "allocation_s", "wall_s", "solver_failures"),
     *("signs_sent", "signs_lost", "moduli_sent", "moduli_lost"),
     *("devices", "timeout", "error", "rejected", "restarted", "signs_expected"),
+    *("downlink_s", "compute_s", "compute_j"),
 )
 
 
@@ -59,6 +61,9 @@ class Table:
         with writing(path):
             self._file = path.open("ab", buffering=0)
             self._file.truncate(size)
+            if size:  # A table keeps the columns that it began with.
+                with path.open(encoding="utf-8") as begun:
+                    self._columns = next(csv.reader(begun))
         if not size:
             self.append([{name: name for name in self._columns}])
 

@@ -1,42 +1,54 @@
 """`spfl plan`: what a cell will lose, and what would mend it."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from flwr.app import Array, ArrayRecord
 from matplotlib.figure import Figure
+from scipy.special import j0
 
 from spfl.channel.codecs.sign_modulus import SignModulusCodec
-from spfl.channel.layout import Layout
 from spfl.channel.link import Link
 from spfl.channel.plan import Plan
+from spfl.channel.trace import Trace
+from spfl.channel.vectors import Values
 from spfl.conf.errors import SettingError
-from spfl.conf.schema import Settings
+from spfl.conf.schema import DEFAULT_DEVICES, Channel, Settings
+from spfl.rehearsal import rehearse
 from spfl.server_app import folder
+from spfl.server_app.loop import build_strategy
 from spfl.server_app.picture import draw_cell
+from spfl.strategy.base import UplinkStrategy
+from spfl.strategy.round.overheads import computing, downlink_seconds
 from spfl.workload import datasets
 from spfl.workload.learner import Learner
+from spfl.workload.local_training import LocalTraining
 
-# The shapes of the standard sets are known, so that planning needs no download.
-_SHAPES = {"cifar10": (3, 32, 32), "fashion_mnist": (1, 28, 28)}
-_FORMATS = {"distance_m": ".1f", "power_dbm": ".1f", "needed_power_dbm": ".1f"}
+# The shapes and sizes of the standard sets are known, so that planning needs no download.
+_STANDARD = {"cifar10": ((3, 32, 32), 50_000), "fashion_mnist": ((1, 28, 28), 60_000)}
+_FORMATS = dict.fromkeys(("distance_m", "power_dbm", "needed_power_dbm", "path_gain_db"), ".1f")
+_FORMATS |= {"sent_bits": ",.0f", "send_j": ".3g", "compute_s": ".3g", "compute_j": ".3g"}
 
 
-def packet_bits(settings: Settings) -> tuple[int, int]:
-    """The sizes of SP-FL's sign and modulus packets for this model."""
-    if settings.data.name in _SHAPES:
-        sample, classes = np.zeros((2, *_SHAPES[settings.data.name]), np.float32), 10
+def prepared(settings: Settings) -> tuple[UplinkStrategy, int]:
+    """The method, fitted to the model and the cell, and a device's examples if they matter."""
+    if settings.data.name in _STANDARD:
+        shape, examples = _STANDARD[settings.data.name]
+        sample, outputs = np.zeros((2, *shape), np.float32), 10
     else:
         test = datasets.load(settings, "test")
-        sample, classes = test.batch(np.zeros(2, int))[0], test.outputs
-    weights = Learner(settings, sample, classes).weights
+        sample, outputs = test.batch(np.zeros(2, int))[0], test.outputs
+        examples = (
+            len(datasets.load(settings, "train")) if settings.compute.cycles_per_example else 0
+        )
+    weights = Learner(settings, sample, outputs).weights
+    strategy = build_strategy(settings, weights.buffer_names)
     arrays = ArrayRecord({name: Array(array) for name, array in weights.arrays().items()})
-    layout = Layout.of(arrays, weights.buffer_names)
-    sizes = layout.parameters.sizes
-    segments = sizes if settings.quantizer.range == "tensor" else [sum(sizes)]
-    codec = SignModulusCodec(sum(sizes), settings.quantizer.bits, segments)
-    return codec.sign_bits + 32 * sum(layout.buffers.sizes), codec.modulus_bits
+    strategy.prepare(arrays, settings.devices or DEFAULT_DEVICES)
+    each = examples // len(strategy.link)
+    return strategy, min(each, settings.partition.samples_per_device or each)
 
 
 def survey(link: Link, bits: tuple[int, int], retries: int, wanted_q: float) -> pd.DataFrame:
@@ -44,11 +56,7 @@ def survey(link: Link, bits: tuple[int, int], retries: int, wanted_q: float) -> 
     beta = np.full(len(link), 1 / len(link))
     plan = Plan(beta, *bits, alpha=0.5, retransmissions=retries)
     q, p = link.success(plan)
-    log_once = np.log(-np.expm1(np.log1p(-wanted_q) / (retries + 1)))
-    # Bisection, for all devices at once: each may have a law of its own.
-    log_gain, span = np.full(len(link), -200.0), 256.0
-    while (span := span / 2) > 1e-12:
-        log_gain += span * (link.log_success(np.exp(log_gain + span)) >= log_once)
+    log_gain = np.log(link.quantile(-np.expm1(np.log1p(-wanted_q) / (retries + 1))))
     # The signs have half of the power on half of the share, so their SNR is gain × SNR / β.
     log_snr = log_gain + link.log_snr - np.log(beta)
     band_hz = beta * link.bandwidth_hz / 2
@@ -71,14 +79,29 @@ def show_plan(settings: Settings, wanted_q: float, picture: str | None) -> None:
     """Print the table and write the picture."""
     if not 1e-6 <= wanted_q <= 1 - 1e-9:
         raise SettingError(f"--wanted-q={wanted_q} is refused: it should be between 0 and 1.")
-    link, bits = settings.channel.link(settings.devices, settings.seed), packet_bits(settings)
+    strategy, examples = prepared(settings)
+    link, rounds = settings.channel.link(settings.devices, settings.seed), range(1, 1000)
+    if isinstance(link.fading, Trace):
+        rounds = range(1, settings.rounds + 1)
+        link = link.in_round(settings.rounds)
+    costs, spent = _costs(settings, strategy, examples)
     if link.ideal:
-        print("channel=ideal loses nothing: q and p are 1 for every device.")
+        print(f"channel=ideal loses nothing: q and p are 1 for every device.\n{spent}")
         return
+    codec = SignModulusCodec(strategy.length, settings.quantizer.bits, strategy.segments)
+    bits = codec.sign_bits + strategy.extra_bits, codec.modulus_bits
     table = survey(link, bits, settings.method.arguments.get("sign_retransmissions", 0), wanted_q)
+    if link.path_gain_db is not None:
+        table["path_gain_db"] = link.path_gain_db
+    table = table.join(rehearse(strategy, strategy.link_in(rounds[-1]), rounds)).assign(**costs)
     formats = {n: f"{{:{_FORMATS.get(n, '.4f')}}}".format for n in table.columns[1:]}
     print(f"Signs take {bits[0]:,} bits and moduli {bits[1]:,}, at α = 0.5 and β = 1/{len(link)}.")
-    print("one_packet is the chance that both arrive as one, as dds sends them.\n")
+    print("one_packet is the chance that both arrive as one, as dds sends them.")
+    print(
+        f"sent_bits, arrives and send_j are those of method={settings.method.name}, on Gaussian "
+        f"gradients of equal norm. It assumes: {', '.join(strategy.assumed()) or 'nothing more'}."
+    )
+    print(*_radio_notes(settings.channel), spent, "", sep="\n")
     print(table.to_string(index=False, formatters=formats))
     print(f"\nMean q {table.q.mean():.3f}, mean p {table.p.mean():.3f}.")
     print(
@@ -93,6 +116,35 @@ def show_plan(settings: Settings, wanted_q: float, picture: str | None) -> None:
         picture = str(Path(parent) / folder.PLAN)
     _draw(table, wanted_q, Path(picture))
     print(f"Picture   {Path(picture).absolute()}")
+
+
+def _costs(
+    settings: Settings, strategy: UplinkStrategy, examples: int
+) -> tuple[dict[str, Values], str]:
+    """The columns on computing, and a line on a round's time."""
+    devices, columns = strategy.link.devices, {}
+    processed = np.full(len(devices), LocalTraining(settings).processed(examples))
+    seconds, joules = computing(settings.compute, devices, processed)
+    if settings.compute.cycles_per_example:
+        columns = {"compute_s": seconds, "compute_j": joules}
+    parts = downlink_seconds(strategy, devices.tolist()), seconds.max(), strategy.link.deadline_s
+    line = "A round takes {:.4g} s: {:.4g} down, {:.4g} computing and {:.4g} up."
+    if parts[0] and "memory on the server" in strategy.assumed():
+        line += " From round 2 on, the server's memory goes down too."
+    return columns, line.format(sum(parts), *parts)
+
+
+def _radio_notes(channel: Channel) -> Iterator[str]:
+    if channel.antennas > 1:
+        yield f"The server combines {channel.antennas} antennas."
+    if channel.doppler_hz is not None:
+        alike = j0(2 * np.pi * channel.doppler_hz * channel.deadline_s) ** 2
+        yield f"The fades of neighbouring rounds correlate by {alike:.2f}; q is a mean over time."
+    if channel.csi_error:
+        yield f"A method that uses the fade misses {channel.csi_error:.0%} of its power."
+    if channel.trace_file:
+        yield "The chances are those that the trace's past gives for the last round."
+    yield from (f"Warning: {text}" for text in channel.idle())
 
 
 def _draw(table: pd.DataFrame, wanted_q: float, path: Path) -> None:

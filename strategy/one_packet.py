@@ -54,10 +54,15 @@ class OnePacketStrategy(UplinkStrategy):
         return (factors @ np.asarray(gradients)).astype(np.float32)
 
     def patterns(self, this_round: Round, plan: Plan, count: int) -> Values:
-        """Imagined arrivals under this plan, stratified so that each device's rate is its q."""
-        rng = Key(self.setup.seed, this_round.number).stream("diagnostics")
-        strata = np.tile((np.arange(count)[:, None] + 0.5) / count, len(this_round.devices))
-        return rng.permuted(strata, axis=0) < this_round.link.success(plan)[0]
+        """Imagined arrivals under this plan."""
+        return imagined_arrivals(this_round, plan, self.setup.seed, count)
+
+
+def imagined_arrivals(this_round: Round, plan: Plan, seed: int, count: int = PATTERNS) -> Values:
+    """Rows of arrivals under a plan, stratified so that each device's rate is its q."""
+    rng = Key(seed, this_round.number).stream("diagnostics")
+    strata = np.tile((np.arange(count)[:, None] + 0.5) / count, len(this_round.devices))
+    return rng.permuted(strata, axis=0) < this_round.success(plan)[0]
 
 
 def mean_of(weights: Values) -> Values:

@@ -37,10 +37,6 @@ class SchedulingStrategy(OnePacketStrategy):
             return mean_of(this_round.weights * arrived)
         return mean_of(this_round.weights * (plan.beta > 0)) * arrived
 
-    def patterns(self, this_round: Round, plan: Plan, count: int) -> Values:
-        """The fade is known when the plan is made, so the arrivals are too."""
-        return (this_round.known_fade >= this_round.link.thresholds(plan)[0])[None]
-
     def _best(self, this_round: Round) -> Values:
         fades = this_round.known_fade
         quality = np.log(fades) + (this_round.link.log_snr if self.options.rank_by == "gain" else 0)

@@ -31,9 +31,7 @@ class SPFLStrategy(UplinkStrategy):
         compensation: Literal["global", "local", "seed", "none"] = setting(
             "global", "ḡ: the last global gradient, the device's last moduli, seeded moduli, or 0"
         )
-        weighting: Literal["inverse_q", "normalized"] = setting(
-            "inverse_q", "`normalized` scales the weights w/q of those that arrive to sum to 1"
-        )
+        normalized: bool = setting(False, "Scale the weights w/q of those that arrive to sum to 1")
         sign_retransmissions: int = setting(0, "Further tries of a lost sign packet", ge=0, le=100)
 
     def allocate(self, this_round: Round) -> Plan:
@@ -51,7 +49,7 @@ class SPFLStrategy(UplinkStrategy):
     def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
         """Step 7: ĝ = Σ w · C · s ⊙ (the moduli, or ḡ if they were lost) / q."""
         total_weight = 1.0
-        if self.options.weighting == "normalized":
+        if self.options.normalized:
             total_weight = sum(arrival.weight / arrival.q for arrival in arrivals)
 
         def term(arrival: Arrival) -> Vector:
@@ -104,7 +102,7 @@ class SPFLStrategy(UplinkStrategy):
 
     def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector | None:
         """Σ w · s ⊙ (p·|g| + (1 − p)·ḡ), over the devices whose signs can arrive."""
-        if self.options.weighting == "normalized":  # A ratio's mean has no closed form.
+        if self.options.normalized:  # A ratio's mean has no closed form.
             return None
         weights = this_round.weights * (this_round.link.success(plan)[0] > 0)
         mean = np.zeros(self.length, np.float32)
@@ -117,14 +115,24 @@ class SPFLStrategy(UplinkStrategy):
         return mean
 
     @classmethod
+    def assumptions(cls, options: Any) -> tuple[str, ...]:
+        """The server remembers ḡ."""
+        return (*cls.assumes, *["server_memory"] * (options.compensation in ("global", "local")))
+
+    @classmethod
     def refuse(cls, setup: schema.Setup, options: Any) -> None:
-        """`sca` rests on q = exp(−need / α)."""
+        """Retries rest on independent fades, and `sca` on q = exp(−need / α)."""
+        if options.sign_retransmissions and not setup.channel.law().redraws:
+            raise SettingError(
+                "method.sign_retransmissions needs a new fade for each try, which neither "
+                "channel.doppler_hz nor channel.trace_file gives."
+            )
         if setup.allocator.name != "sca":
             return
         if not setup.channel.law().is_rayleigh:
             raise SettingError(
                 "allocator=sca models only channel.distribution=rayleigh with "
-                "channel.shadowing_db=0. Use dual or barrier."
+                "channel.shadowing_db=0 and one antenna. Use dual or barrier."
             )
         if options.sign_retransmissions:
             raise SettingError(

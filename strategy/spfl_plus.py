@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from spfl.channel.codecs.rotated import RotatedCodec
+from spfl.channel.link import Link
 from spfl.channel.plan import Plan
 from spfl.channel.vectors import Vector
 from spfl.conf import schema
@@ -38,12 +39,14 @@ class SPFLPlusStrategy(UplinkStrategy):
         memory_weight: float = setting(0.1, "Weight of a new estimate in that mean", gt=0, le=1)
 
     def make_codec(self) -> RotatedCodec:
-        """The codec, and the table of each device's best use of it."""
-        codec, options = RotatedCodec(self.length, self.options.rotation), self.options
+        """Rotated signs, and Lloyd-Max moduli."""
+        return RotatedCodec(self.length, self.options.rotation)
+
+    def survey(self, link: Link) -> None:
+        """Tabulate each device's best use of the codec."""
         self.choices = LeastError.tabulate(
-            self.link, codec, self.extra_bits, options.modulus_bits, options.fewer_signs
+            link, self.codec, self.extra_bits, self.options.modulus_bits, self.options.fewer_signs
         )
-        return codec
 
     def reference(self, device: int) -> Vector | None:
         """M. The device subtracts it if that leaves less to send."""
@@ -91,6 +94,11 @@ class SPFLPlusStrategy(UplinkStrategy):
         if not self.options.rotation:
             return None
         return np.average(gradients, axis=0, weights=this_round.weights).astype(np.float32)
+
+    @classmethod
+    def assumptions(cls, options: Any) -> tuple[str, ...]:
+        """The server remembers each device."""
+        return (*cls.assumes, *["server_memory"] * options.memory)
 
     @classmethod
     def refuse(cls, setup: schema.Setup, options: Any) -> None:

@@ -46,6 +46,13 @@ class LocalTraining:
             order = rng.permutation(shard)
             yield from (order[start : start + size] for start in range(0, len(order), size))
 
+    def processed(self, examples: int) -> int:
+        """How many gradients of single examples a round takes, on a shard of this size."""
+        train = self._train
+        if train.local_epochs is not None:
+            return train.local_epochs * examples
+        return train.local_steps * min(train.batch_size or examples, examples)
+
     def update(
         self, learner: Learner, data: Examples, shard: Values, key: Key
     ) -> tuple[Vector, float]:

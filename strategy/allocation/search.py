@@ -7,6 +7,7 @@ and if its true cost there is higher, branch and bound splits its table.
 
 import heapq
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import count
 
 import numpy as np
@@ -38,6 +39,26 @@ def share_grid(devices: int, points: int, tiny_points: int) -> Values:
     """Shares worth tabulating: 0, some tiny ones, and `points` around the even share."""
     tiny = np.geomspace(0.001, 0.1, tiny_points, endpoint=False) / devices
     return np.concatenate([[0], tiny, np.geomspace(0.1 / devices, min(1, 300 / devices), points)])
+
+
+@lru_cache(maxsize=64)
+def band_grid(devices: int) -> Values:
+    """Shares above 0 for `least_cost_shares`, with the even share among them."""
+    return np.union1d(share_grid(devices, 56, 8)[1:], [1 / devices])
+
+
+def least_cost_shares(grid: Values, costs: Values) -> Values:
+    """Shares that fill the band. `costs` has a row for each share and a column for each device."""
+    even = np.full(costs.shape[1], 1 / costs.shape[1])
+    costs = np.minimum.accumulate(costs).T
+    if not (scale := costs[:, np.searchsorted(grid, even[0])].sum()) > 0:
+        return even
+    beta = divide_band(np.broadcast_to(grid, costs.shape), costs / scale, 1.0, 0.0, 1e-2).beta
+    # Costs fall in steps, so a share between two of the grid's is only worth the lower one.
+    columns = np.searchsorted(grid, beta * (1 + 1e-9)) - 1
+    if costs[np.arange(len(beta)), columns].sum() > scale:
+        return even
+    return beta / min(beta.sum(), 1)
 
 
 def divide_band(grid: Values, costs: Values, price: float, scale: float, gap: float) -> Shares:

@@ -19,6 +19,8 @@ class Report:
 
     numbers: dict[str, float]
     examples: int
+    processed: float
+    """The examples that it computed on in this round, with repeats."""
     loss: float | None
     idle: frozenset[int]
     """The tensors whose gradient is zero throughout."""
@@ -39,14 +41,16 @@ def read_report(reply: Message, server_round: int, names: Iterable[str]) -> Repo
     examples = _number(record, "examples")
     if not 1 <= examples <= _MAX_EXAMPLES:
         raise BadReply(f"it counts {examples:g} examples")
+    processed = _number(record, "processed") if "processed" in record else examples
+    if not 0 <= processed <= _MAX_EXAMPLES:
+        raise BadReply(f"it processed {processed:g} examples")
     idle = envelope.get("idle", [])
     if not isinstance(idle, list):
         raise BadReply("its idle tensors are not a list")
     loss = _number(record, "loss") if "loss" in record else None
     unused, restarted = frozenset(i for i in idle if type(i) is int), envelope.get("restarted")
-    return Report(
-        numbers, int(examples), loss, unused, restarted is not None, restarted is True, reply
-    )
+    holds, lost = restarted is not None, restarted is True
+    return Report(numbers, int(examples), processed, loss, unused, holds, lost, reply)
 
 
 def read_packets(reply: Message, server_round: int, bits: tuple[int, int]) -> tuple[bytes, bytes]:

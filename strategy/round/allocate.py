@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spfl.channel.analog import real_uses
 from spfl.channel.link import Link
 from spfl.channel.plan import Plan
 from spfl.channel.released import Reported, report_name
@@ -37,20 +38,28 @@ def allocate(
         name: np.array([answer.numbers[name] for answer in answers])
         for name in map(report_name, method.codec.reports)
     }
-    known = fade.base.copy() if "fade" in method.assumes else None
+    known = fade.estimate if "fade" in method.assumptions(method.options) else None
     weights = examples / examples.sum()
     this_round = Round(number, link.devices, weights, Reported(numbers), link, known)
     started = time.perf_counter()
     plan = method.allocate(this_round)
     seconds = time.perf_counter() - started
+    _refuse_impossible(link, plan)
     return Planned(this_round, plan, _orders(link, plan), seconds)
 
 
-def _orders(link: Link, plan: Plan) -> dict[int, dict[str, float]]:
+def _refuse_impossible(link: Link, plan: Plan) -> None:
     if plan.beta.shape != (len(link),):
         raise SpflError(f"The method planned for {plan.beta.size} devices; {len(link)} reported.")
+    if plan.retransmissions and not link.fading.redraws:
+        raise SpflError("The method retransmits, but this channel gives a new try no new fade.")
+    if plan.analog and plan.analog.symbols > real_uses(link, 1 - float(plan.beta.sum())):
+        raise SpflError("The method's analog signal does not fit the band and the deadline.")
+
+
+def _orders(link: Link, plan: Plan) -> dict[int, dict[str, float]]:
     columns = {"alpha": plan.alpha, "beta": plan.beta, **plan.orders}
     return {
         int(link.devices[index]): {name: float(column[index]) for name, column in columns.items()}
-        for index in np.flatnonzero(plan.base_bits).tolist()
+        for index in np.flatnonzero(plan.senders).tolist()
     }

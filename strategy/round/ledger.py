@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from spfl.channel.vectors import Values, Vector
+from spfl.channel.vectors import Values
 from spfl.strategy.protocol.devices import Answers, Fault
 from spfl.strategy.protocol.replies import Report
 from spfl.strategy.round.allocate import Planned
 from spfl.strategy.round.fade import Delivery
 from spfl.strategy.round.method import Method
+from spfl.strategy.round.overheads import Overheads
 from spfl.strategy.round.step import Stepped
-from spfl.strategy.round.upload import Upload
 from spfl.strategy.round.values import Model, Outcome
 
 STATUSES = ("timeout", "error", "rejected")
@@ -18,25 +18,24 @@ Row = dict[str, float | str]
 
 
 def account_for_silence(
-    method: Method, number: int, reports: Answers[Report], model: Model
+    method: Method, number: int, reports: Answers[Report], overheads: Overheads, model: Model
 ) -> Outcome:
     """The outcome of a round in which no device reported."""
     rows = _attendance(method, number, reports, reports.faults)
-    totals = _quiet_totals(method, reports, reports.faults)
+    totals = _with_overheads(_quiet_totals(method, reports, reports.faults), overheads)
     return Outcome(totals, list(rows.values()), _reasons(reports.faults), model)
 
 
 def account(
     method: Method,
     reports: Answers[Report],
+    overheads: Overheads,
     planned: Planned,
-    uploads: Answers[Upload],
     delivery: Delivery,
-    gradient: Vector | None,
     stepped: Stepped,
 ) -> Outcome:
     """The outcome of a round. Absent devices count as neither sent nor lost."""
-    faults, this_round = reports.faults | uploads.faults, delivery.round
+    faults, this_round = reports.faults | delivery.faults, delivery.round
     present = np.array([device not in faults for device in reports.answers])
     totals = _quiet_totals(method, reports, faults) | _traffic(planned, delivery, present)
     losses = [report.loss for report in reports.answers.values() if report.loss is not None]
@@ -45,12 +44,29 @@ def account(
     rows = _attendance(method, this_round.number, reports, faults)
     for device, row in _sending(planned, delivery, present, method.whole_packet).items():
         rows[device] |= row
-    if this_round.fade is None:
-        totals["signs_expected"] = sum(float(r["q"]) for r in rows.values() if r["status"] == "ok")
-    arrived = {a.key.device: a.refinement is not None for a in delivery.arrivals or ()}
-    totals |= planned.plan.notes
-    devices, reasons = list(rows.values()), _reasons(faults)
-    return Outcome(totals, devices, reasons, stepped.model, gradient, stepped.moments, arrived)
+    for device, joules in overheads.compute_j.items():
+        rows[device]["energy_j"] = float(rows[device]["energy_j"]) + joules
+    return Outcome(
+        summary=_with_overheads(totals, overheads) | planned.plan.notes,
+        devices=list(rows.values()),
+        faults=_reasons(faults),
+        model=stepped.model,
+        estimate=stepped.gradient,
+        moments=stepped.moments,
+        arrived={a.key.device: bool(a.refinement) for a in delivery.arrivals or () if a.index >= 0},
+    )
+
+
+def _with_overheads(totals: dict[str, float], overheads: Overheads) -> dict[str, float]:
+    """The model goes down, the slowest device computes, and then all send."""
+    joules = sum(overheads.compute_j.values())
+    return totals | {
+        "downlink_s": overheads.downlink_s,
+        "compute_s": overheads.compute_s,
+        "compute_j": joules,
+        "time_s": overheads.downlink_s + overheads.compute_s + totals["time_s"],
+        "energy_j": joules + totals["energy_j"],
+    }
 
 
 def _reasons(faults: dict[int, Fault]) -> dict[int, str]:
@@ -76,10 +92,11 @@ def _quiet_totals(
 
 def _traffic(planned: Planned, delivery: Delivery, present: Values) -> dict[str, float]:
     plan, sent = planned.plan, delivery.transmission
-    bases, refinements = present & (plan.base_bits > 0), present & (plan.refinement_bits > 0)
+    bases, refinements = present & plan.senders, present & (plan.refinement_bits > 0)
     return {
         "signs_sent": int(bases.sum()),
         "signs_lost": int((bases & ~sent.base_received).sum()),
+        "signs_expected": float(delivery.q[present].sum()),
         "moduli_sent": int(refinements.sum()),
         "moduli_lost": int((refinements & ~sent.refinement_received).sum()),
         "bits": int(sent.bits[present].sum()),
@@ -109,11 +126,13 @@ def _attendance(
 def _sending(planned: Planned, delivery: Delivery, present: Values, whole: bool) -> dict[int, Row]:
     """What each device was to send and did. With `whole`, moduli share the base packet's fate."""
     plan, sent, this_round = planned.plan, delivery.transmission, delivery.round
-    q, p = this_round.link.success(plan)
+    q, p, beta = delivery.q, delivery.p, plan.beta
+    if plan.analog:  # Those that send share all of the band that is left.
+        beta = beta + plan.senders * (1 - beta.sum()) / max(plan.senders.sum(), 1)
     intended = {
         "weight": this_round.weights,
         "alpha": plan.alpha,
-        "beta": plan.beta,
+        "beta": beta,
         "q": q,
         "p": q if whole else p,
         "sign_bits": plan.base_bits,

@@ -18,6 +18,13 @@ from spfl.conf.errors import SettingError
 from spfl.strategy.round.values import Arrival, Round
 from spfl.strategy.threads import in_order
 
+ASSUMPTIONS = {
+    "fade": "current fade",
+    "synchronised": "synchronised devices",
+    "device_state": "state on the device",
+    "server_memory": "memory on the server",
+}
+
 # Shorter models decode so fast that threads only wait for each other.
 _THREADS_FROM = 500_000
 # Adam's step does not scale with the gradient, so the devices' step size says nothing about it.
@@ -33,8 +40,8 @@ class Method(ABC):
     """
 
     Options: ClassVar[type[schema.Options]] = schema.Options
-    assumes: tuple[str, ...] = ()
-    """With "fade", the method is told each round's fade before it allocates."""
+    assumes: ClassVar[tuple[str, ...]] = ()
+    """Which of `ASSUMPTIONS` it rests on. With "fade" it is told the fade before it allocates."""
     whole_packet: ClassVar[bool] = False
     """Whether the base packet holds the moduli too."""
 
@@ -46,9 +53,32 @@ class Method(ABC):
         own = self.Options.model_fields
         self.setup = schema.Setup.checked({n: v for n, v in settings.items() if n not in own})
         self.options: Any = self.Options.checked({n: v for n, v in settings.items() if n in own})
-        self.refuse(self.setup, self.options)
+        self.vet(self.setup, self.options)
         self.step = float(step)
         self.state: dict[str, Values] = {}
+
+    @classmethod
+    def assumptions(cls, options: Any) -> tuple[str, ...]:
+        """`assumes`, for a method in which that depends on the options."""
+        return cls.assumes
+
+    @classmethod
+    def vet(cls, setup: schema.Setup, options: Any) -> None:
+        """Refuse what no method can combine, and then what this one cannot."""
+        channel, assumed = setup.channel, cls.assumptions(options)
+        if unknown := set(assumed) - ASSUMPTIONS.keys():
+            raise SettingError(f"A method may assume {', '.join(ASSUMPTIONS)}; not {min(unknown)}.")
+        other_law = channel.distribution != "rayleigh" or channel.shadowing_db
+        if (
+            "fade" in assumed
+            and channel.csi_error
+            and (other_law or channel.trace_file or channel.target)
+        ):
+            raise SettingError(
+                "channel.csi_error is modelled only for Rayleigh fading with no shadowing_db, "
+                "and this method uses the fade."
+            )
+        cls.refuse(setup, options)
 
     @classmethod  # noqa: B027 (most methods refuse nothing)
     def refuse(cls, setup: schema.Setup, options: Any) -> None:
@@ -73,6 +103,13 @@ class Method(ABC):
     def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector | None:
         """E[ĝ] before this round's estimate, if it is known. Only diagnostics ask."""
         return None
+
+    def survey(self, link: Link) -> None:  # noqa: B027 (most methods keep no tables)
+        """Tabulate what depends on the cell's law. It is called again whenever the law changes."""
+
+    def warnings(self) -> list[str]:
+        """What the run's summary should say about this method."""
+        return []
 
     def make_link(self, devices: int) -> Link:
         """The uplink of the whole cell."""
@@ -105,3 +142,16 @@ class Method(ABC):
         self.segments = sizes if self.setup.quantizer.range == "tensor" else [self.length]
         self.link = self.make_link(devices)
         self.codec = self.make_codec()
+        self.survey(self.link)
+
+    def link_in(self, number: int) -> Link:
+        """The cell's link as it is known before a round."""
+        if (link := self.link.in_round(number)) is not self.link:
+            self.link = link
+            self.survey(link)
+        return link
+
+    def assumed(self) -> list[str]:
+        """What it assumes, in words. A codec's state counts even if it was not declared."""
+        names = {*self.assumptions(self.options), *["device_state"] * self.codec.keeps_state}
+        return [words for name, words in ASSUMPTIONS.items() if name in names]

@@ -16,10 +16,11 @@ _PLAIN: Any = {"lr": 1.0, "weight_decay": 0, "maximize": False, "foreach": False
 
 
 class Stepped(NamedTuple):
-    """The model and the optimiser's state after a step."""
+    """The model and the optimiser's state after a step, and the ĝ that it followed."""
 
     model: Model
     moments: dict[str, Values]
+    gradient: Vector | None
 
 
 def step(
@@ -27,7 +28,7 @@ def step(
 ) -> Stepped:
     """w − η·direction(ĝ), and the buffers that arrived. Without a ĝ nothing moves."""
     if gradient is None:
-        return Stepped(model, {})
+        return Stepped(model, {}, None)
     layout = method.layout
     towards, moments = direction(method.setup.server, gradient, method.state)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -35,7 +36,7 @@ def step(
         moved = layout.parameters.split(layout.parameters.join(model) - change)
         if buffers is not None:
             moved |= layout.buffers.split(buffers)
-    return Stepped(model | moved, moments)
+    return Stepped(model | moved, moments, gradient)
 
 
 def direction(

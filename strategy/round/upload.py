@@ -41,7 +41,9 @@ def upload(
     plan, places = planned.plan, {device: k for k, device in enumerate(reports.answers)}
 
     def read(device: int, reply: Message) -> Upload:
-        sizes = plan.base_bits[places[device]], plan.refinement_bits[places[device]]
+        place = places[device]
+        more = 32 * plan.analog.symbols if plan.analog else plan.refinement_bits[place]
+        sizes = plan.base_bits[place], more
         base, refinement = read_packets(reply, devices.round, sizes)
         cut = len(base) - method.extra_bits // 8
         method.codec.check(base[:cut], refinement, reports.answers[device].numbers)

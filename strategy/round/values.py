@@ -4,6 +4,8 @@ from dataclasses import dataclass, field, replace
 
 from spfl.channel.codecs.base import Numbers
 from spfl.channel.link import Link
+from spfl.channel.plan import Plan
+from spfl.channel.sounding import success_given
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values
 
@@ -22,7 +24,7 @@ class Round:
     reports: dict[str, Values]
     link: Link
     fade: Values | None = None
-    """The fade that each base packet will meet. Only a method that assumes it is told."""
+    """The estimate of each base packet's fade. Only a method that assumes it is told."""
 
     @property
     def known_fade(self) -> Values:
@@ -30,6 +32,12 @@ class Round:
         if self.fade is None:
             raise ValueError('only a method with assumes = ("fade",) is told the fade')
         return self.fade
+
+    def success(self, plan: Plan) -> tuple[Values, Values]:
+        """q and p under a plan, given all that the method knows."""
+        if self.fade is None:
+            return self.link.success(plan)
+        return success_given(self.link, self.fade, plan)
 
     def without(self, gone: Values) -> "Round":
         """The round with the weight of the `gone` devices shared among the others."""
@@ -39,7 +47,7 @@ class Round:
 
 @dataclass(frozen=True)
 class Arrival:
-    """A device whose base packet got through."""
+    """A device whose base packet got through. An analog plan gives one arrival: the noisy sum."""
 
     index: int
     """Its place in the round's arrays."""

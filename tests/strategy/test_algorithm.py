@@ -62,7 +62,7 @@ def quantized(gradient, number, device, bits):
         {"compensation": "global"},
         {"compensation": "local"},
         {"compensation": "none"},
-        {"compensation": "global", "weighting": "normalized"},
+        {"compensation": "global", "normalized": True},
         {"compensation": "global", "channel": RADIO | {"fading": "shared"}},
     ],
     ids=str,
@@ -101,7 +101,7 @@ def test_spfl(options):
         assert one_step_bound(step.problem, step.plan, STEP, mean @ mean, spread) == pytest.approx(
             STEP * (-mean @ mean / 2 + fixed + costs / 2), rel=1e-4
         )
-        estimate = estimate / weight if "weighting" in options and weight else estimate
+        estimate = estimate / weight if "normalized" in options and weight else estimate
         last = np.abs(estimate) if np.any(estimate) else last
         model = model - STEP * estimate
         assert step.model == pytest.approx(model, abs=1e-4)

@@ -7,7 +7,7 @@ partition:
   dirichlet: 0.1
 sweep:
   - ["channel.fading=independent,shared", "method=spfl"]
-  - ["channel.fading=independent,shared", "method=spfl", "method.weighting=normalized"]
-  - ["channel.fading=independent,shared", "method=spfl", "method.compensation=local", "method.weighting=normalized"]
+  - ["channel.fading=independent,shared", "method=spfl", "method.normalized=true"]
+  - ["channel.fading=independent,shared", "method=spfl", "method.compensation=local", "method.normalized=true"]
   - ["channel.fading=independent,shared", "method=dds"]
   - ["method=spfl", "quantizer.range=vector"]

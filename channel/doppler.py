@@ -1,0 +1,23 @@
+"""Clarke's model: a complex gain that drifts as its device moves."""
+
+import numpy as np
+
+from spfl.channel.streams import Key
+from spfl.channel.vectors import Values
+
+# Over one long run a device's mean power is 1 give or take 1/√paths, here 4%.
+_PATHS = 512
+
+
+def drifting_gains(key: Key, cycles_per_round: float, count: int) -> Values:
+    """`count` independent gains of a device in a round. Each is exactly CN(0, 1).
+
+    A gain is a sum of paths from all around, each with a Gaussian amplitude and its own Doppler
+    shift. Gains n rounds apart then correlate by J₀(2π·n·`cycles_per_round`), and any round can be
+    computed without those before it.
+    """
+    rng = key._replace(round=0).stream("paths")
+    angles = np.pi * (np.arange(_PATHS) + rng.random()) / _PATHS
+    amplitudes = rng.standard_normal((count, 2 * _PATHS)).view(complex) / np.sqrt(2 * _PATHS)
+    turns = np.exp(2j * np.pi * cycles_per_round * key.round * np.cos(angles))
+    return (amplitudes * turns).sum(axis=1)

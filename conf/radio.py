@@ -1,0 +1,141 @@
+"""The settings of the radio, and the link that they describe."""
+
+from dataclasses import replace
+from typing import Any, Literal, Self
+
+from pydantic import ConfigDict, model_validator
+
+from spfl.channel import urban
+from spfl.channel.cell import Cell, place_at_quantiles, place_in_disc
+from spfl.channel.fading import Fading
+from spfl.channel.link import Link
+from spfl.channel.model import ChannelModel
+from spfl.channel.trace import Trace
+from spfl.conf.cell_file import read_cell
+from spfl.conf.errors import SettingError
+from spfl.conf.fields import Group, setting
+from spfl.conf.own_channel import own_channel
+from spfl.conf.trace_file import read_trace
+
+DEFAULT_DEVICES = 20
+_LAW = ("distribution", "shadowing_db", "antennas", "doppler_hz")
+_POWER_LAW = ("reference_gain_db", "path_loss_exponent")
+
+
+class Channel(Group):
+    """The radio and the cell. The defaults are the paper's, with a reference gain of −35 dB."""
+
+    model_config = ConfigDict(populate_by_name=True)
+
+    name: Literal["wireless", "ideal"] = setting("wireless", "`ideal` loses nothing")
+    power_dbm: float = setting(-4.0, "Each device's transmit power", "dBm", ge=-300, le=300)
+    deadline_s: float = setting(0.5, "Time allowed for one transmission", "s", ge=1e-9, le=1e9)
+    bandwidth_hz: float = setting(1e7, "The band that the devices share", "Hz", ge=1e-3, le=1e15)
+    noise_dbm_per_hz: float = setting(-174.0, "Noise density", "dBm/Hz", ge=-300, le=300)
+    downlink_bps: float | None = setting(
+        None, "Rate of the server's broadcast; null makes it free", "bit/s", ge=1, le=1e18
+    )
+    path_loss: Literal["power_law", "umi", "uma"] = setting(
+        "power_law", "The paper's law, or 3GPP's urban micro or macro cell"
+    )
+    carrier_hz: float = setting(3.5e9, "The carrier of `umi` and `uma`", "Hz", ge=5e8, le=1e11)
+    path_loss_exponent: float = setting(3.0, "ζ in d^−ζ", ge=0, le=10)
+    reference_gain_db: float = setting(-35.0, "Path gain at 1 m", "dB", ge=-1000, le=1000)
+    radius_m: float = setting(500.0, "Radius of the disc of devices", "m", ge=1, le=1e9)
+    placement: Literal["random", "quantiles"] = setting(
+        "random", "`quantiles` spreads the devices evenly over the disc, alike for every seed"
+    )
+    cell_file: str | None = setting(None, "A table of distances and powers, in place of the disc")
+    fading: Literal["independent", "shared"] = setting(
+        "independent", "Whether a device's two packets meet separate fades or one"
+    )
+    distribution: Literal["rayleigh", "rician", "nakagami"] = setting("rayleigh", "Law of fading")
+    rician_k: float = setting(3.0, "Direct over scattered power, not in dB", ge=0, le=100)
+    nakagami_m: float = setting(2.0, "Nakagami's shape", ge=0.5, le=100)
+    shadowing_db: float = setting(0.0, "Spread of log-normal shadowing", "dB", ge=0, le=20)
+    antennas: int = setting(1, "At the server, with maximum-ratio combining", ge=1, le=256)
+    doppler_hz: float | None = setting(
+        None, "Correlates the fades of rounds a deadline apart; null for none", "Hz", ge=0, le=1e6
+    )
+    csi_error: float = setting(0.0, "Share of a fade's power that its estimate misses", ge=0, lt=1)
+    trace_file: str | None = setting(None, "A table of measured gains, in place of any law")
+    target: str | None = setting(None, "A `ChannelModel` of your own", alias="_target_")
+    args: dict[str, Any] = setting({}, "Its arguments")
+
+    @model_validator(mode="after")
+    def _one_law(self) -> Self:
+        if self.target is None and self.args:
+            raise ValueError("args are for a channel of your own, so set channel._target_")
+        if self.target is not None and (clash := self._changed(*_LAW, "trace_file")):
+            raise ValueError(f"_target_ draws its own fades, so drop {clash[0]}")
+        if self.trace_file is not None and (clash := self._changed(*_LAW, "path_loss")):
+            raise ValueError(f"trace_file holds path loss and fade together, so drop {clash[0]}")
+        if self.doppler_hz is not None and self.distribution == "nakagami":
+            raise ValueError("doppler_hz needs a complex gain, which nakagami lacks; use rician")
+        return self
+
+    def link(self, devices: int | None = None, seed: int = 0) -> Link:
+        """The uplink of the cell file or the trace, or of `devices` devices placed by `seed`."""
+        law = self.law()
+        if isinstance(law, Trace):
+            devices = _agreed(devices, law.gain_db.shape[1], self.trace_file)
+        if self.cell_file is None:
+            place = place_in_disc if self.placement == "random" else place_at_quantiles
+            cell = place(seed, devices or DEFAULT_DEVICES, self.radius_m, self.power_dbm)
+        else:
+            cell = read_cell(self.cell_file, self.power_dbm)
+            _agreed(devices, len(cell.distance_m), self.cell_file)
+        link = Link(
+            cell,
+            self.bandwidth_hz,
+            self.deadline_s,
+            self.noise_dbm_per_hz,
+            self.path_loss_exponent,
+            self.reference_gain_db,
+            law,
+            ideal=self.name == "ideal",
+            path_gain_db=law.path_gain_db(cell, seed),
+            csi_error=self.csi_error,
+        )
+        return link if self.path_loss == "power_law" else self._in_a_city(link, cell, seed)
+
+    def law(self) -> ChannelModel:
+        """The fading that these settings describe."""
+        shared = self.fading == "shared"
+        if self.target is not None:
+            return own_channel(self.target, self.args, shared)
+        if self.trace_file is not None:
+            return Trace(read_trace(self.trace_file))
+        drift = None if self.doppler_hz is None else self.doppler_hz * self.deadline_s
+        shape = self.distribution, self.rician_k, self.nakagami_m, self.shadowing_db
+        return Fading(*shape, shared, self.antennas, drift)
+
+    def idle(self) -> list[str]:
+        """A warning for each setting that was changed, but that another makes void."""
+        void: tuple[str, ...] = ("carrier_hz",) if self.path_loss == "power_law" else _POWER_LAW
+        cause = f"path_loss={self.path_loss}"
+        if self.trace_file is not None:
+            void, cause = (*_POWER_LAW, "carrier_hz"), "trace_file"
+        return [
+            f"channel.{name} has no effect with channel.{cause}." for name in self._changed(*void)
+        ]
+
+    def _changed(self, *names: str) -> list[str]:
+        return [n for n in names if getattr(self, n) != Channel.model_fields[n].default]
+
+    def _in_a_city(self, link: Link, cell: Cell, seed: int) -> Link:
+        where = f"channel.path_loss={self.path_loss}"
+        if link.path_gain_db is not None:
+            raise SettingError(f"{self.target} gives its own path gains, so drop {where}.")
+        if (farthest := cell.distance_m.max()) > urban.FARTHEST_M:
+            raise SettingError(
+                f"{where} holds up to {urban.FARTHEST_M:g} m, but a device is at {farthest:.0f} m."
+            )
+        gains = urban.SCENARIOS[self.path_loss].path_gain_db(cell.distance_m, self.carrier_hz, seed)
+        return replace(link, path_gain_db=gains)
+
+
+def _agreed(devices: int | None, listed: int, file: str | None) -> int:
+    if devices not in (None, listed):
+        raise SettingError(f"devices={devices}, but {file} lists {listed}.")
+    return listed
