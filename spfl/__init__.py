@@ -14,22 +14,28 @@ if TYPE_CHECKING:
     from spfl.api import Result, allocate, load, run
     from spfl.channel.codecs.base import Acknowledgement, Codec
     from spfl.channel.model import ChannelModel
-    from spfl.channel.plan import Plan
+    from spfl.channel.plan import Analog, Plan
     from spfl.client_app.mod import uplink_mod
     from spfl.comparison.driver import Comparison, compare
     from spfl.conf.errors import SpflError
     from spfl.conf.schema import Channel, Options
+    from spfl.strategy.aircomp import AirCompStrategy
     from spfl.strategy.base import UplinkStrategy
     from spfl.strategy.dds import DDSStrategy
     from spfl.strategy.error_free import ErrorFreeStrategy
+    from spfl.strategy.fedtoe import FedTOEStrategy
     from spfl.strategy.one_bit import OneBitStrategy
+    from spfl.strategy.rate_adaptive import RateAdaptiveStrategy
     from spfl.strategy.round import Arrival, Round
     from spfl.strategy.scheduling import SchedulingStrategy
     from spfl.strategy.spfl import SPFLStrategy
     from spfl.strategy.spfl_plus import SPFLPlusStrategy
+    from spfl.strategy.stc import STCStrategy
 
 __all__ = [
     "Acknowledgement",
+    "AirCompStrategy",
+    "Analog",
     "Arrival",
     "Channel",
     "ChannelModel",
@@ -37,13 +43,16 @@ __all__ = [
     "Comparison",
     "DDSStrategy",
     "ErrorFreeStrategy",
+    "FedTOEStrategy",
     "OneBitStrategy",
     "Options",
     "Plan",
+    "RateAdaptiveStrategy",
     "Result",
     "Round",
     "SPFLPlusStrategy",
     "SPFLStrategy",
+    "STCStrategy",
     "SchedulingStrategy",
     "SpflError",
     "UplinkStrategy",
@@ -56,6 +65,8 @@ __all__ = [
 
 _HOMES = {
     "Acknowledgement": "channel.codecs.base",
+    "AirCompStrategy": "strategy.aircomp",
+    "Analog": "channel.plan",
     "Arrival": "strategy.round",
     "Channel": "conf.schema",
     "ChannelModel": "channel.model",
@@ -63,13 +74,16 @@ _HOMES = {
     "Comparison": "comparison.driver",
     "DDSStrategy": "strategy.dds",
     "ErrorFreeStrategy": "strategy.error_free",
+    "FedTOEStrategy": "strategy.fedtoe",
     "OneBitStrategy": "strategy.one_bit",
     "Options": "conf.schema",
     "Plan": "channel.plan",
+    "RateAdaptiveStrategy": "strategy.rate_adaptive",
     "Result": "api",
     "Round": "strategy.round",
     "SPFLPlusStrategy": "strategy.spfl_plus",
     "SPFLStrategy": "strategy.spfl",
+    "STCStrategy": "strategy.stc",
     "SchedulingStrategy": "strategy.scheduling",
     "SpflError": "conf.errors",
     "UplinkStrategy": "strategy.base",

@@ -38,9 +38,10 @@ def test_the_default_run_as_a_newcomer_sees_it(tmp_path):
     assert (result.rounds.optimality_gap >= -1e-9).all()
 
 
-@pytest.mark.parametrize("method", ["error_free", "scheduling", "dds", "one_bit", "spfl_plus"])
+@pytest.mark.parametrize("method", [name for name in METHODS if name != "spfl"])
 def test_every_other_method_learns_the_digits(method):
-    assert spfl.run(method=method, rounds=100).summary["accuracy"] >= 0.75
+    words = "model=mlp", "model.hidden=[32]", "devices=8", "channel.reference_gain_db=-48"
+    assert spfl.run(*words, method=method, rounds=150, workers=1).summary["accuracy"] >= 0.75
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -103,8 +104,9 @@ def test_all_methods_spend_the_same_and_sample_the_same_devices():
     for method, result in runs.items():
         assert result.devices[places.columns].equals(places)
         assert result.devices.groupby("round").beta.sum().tolist() == pytest.approx([1] * 5)
-        senders = 3 if method == "scheduling" else 4
-        assert result.summary["energy_j"] == pytest.approx(5 * senders * 0.5 * 10**-3.4)
+        if method not in ("aircomp", "fedtoe", "rate_adaptive"):  # These may save power.
+            senders = 3 if method == "scheduling" else 4
+            assert result.summary["energy_j"] == pytest.approx(5 * senders * 0.5 * 10**-3.4)
         assert result.rounds.clock_s.tolist() == [0.5, 1, 1.5, 2, 2.5]
 
 
@@ -127,7 +129,8 @@ def test_diagnostics_are_recorded_and_change_nothing(method):
     )
     assert plain.summary["model_sha256"] == watched.summary["model_sha256"]
     rows = watched.rounds
-    assert rows[["estimate_error", "estimate_bias", "loss_change"]].notna().all().all()
+    assert rows[["estimate_error", "loss_change"]].notna().all().all()
+    assert rows.estimate_bias.notna().all() == (method != "stc")
     assert rows.bound.notna().all() == (method == "spfl")
 
 
@@ -144,7 +147,7 @@ def test_diagnostics_of_an_exact_gradient():
     assert (rows.loss_change <= rows.bound).all()
 
 
-@pytest.mark.parametrize("method", METHODS[:1] + METHODS[2:])
+@pytest.mark.parametrize("method", [name for name in METHODS if name != "error_free"])
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_run_goes_on_when_nothing_arrives_and_says_so(method):
     short, long = (

@@ -1,0 +1,156 @@
+"""Over-the-air computation with truncated channel inversion.
+
+After Zhu, Wang and Huang (arXiv 1812.11494) and Cao et al. (arXiv 1906.06858).
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spfl.channel.analog import energy_budget, real_uses
+from spfl.channel.codecs.base import Codec, Numbers
+from spfl.channel.comb import comb
+from spfl.channel.packets import BadReply, pack_floats, unpack_floats
+from spfl.channel.plan import Analog, Plan
+from spfl.channel.sounding import chance_of_estimate
+from spfl.channel.streams import Key
+from spfl.channel.vectors import Values, Vector, squared_norm
+from spfl.conf import schema
+from spfl.conf.errors import SettingError
+from spfl.strategy.base import UplinkStrategy
+from spfl.strategy.round import Arrival, Round
+
+_THRESHOLDS = np.geomspace(1e-7, 10, 130)[:, None]
+_ETAS = 80
+# Noise averages out over the rounds, and the absence of a device does not. So the bias of leaving
+# one out for good counts this many times as much.
+_PERSISTENCE = 100
+
+
+@dataclass(frozen=True)
+class SignalCodec(Codec):
+    """The gradient as it is. If it is too long, all devices send the same part of it."""
+
+    symbols: int
+
+    def report(
+        self, gradient: Vector, reference: Vector | None, key: Key
+    ) -> tuple[Values, Numbers]:
+        """The signal's norm sets its power."""
+        return super().report(gradient[self._part(key)], reference, key)
+
+    def encode(self, kept: Values, order: Numbers, key: Key) -> tuple[bytes, bytes]:
+        """No packet, and the signal."""
+        return b"", pack_floats(kept)
+
+    def decode(self, base: bytes, refinement: bytes | None, order: Numbers, key: Key) -> Vector:
+        """A part is scaled up by the chance of being in it."""
+        gradient = np.zeros(self.length, np.float32)
+        gradient[self._part(key)] = np.frombuffer(refinement or b"", np.float32)
+        return gradient * np.float32(self.length / self.symbols)
+
+    def check(self, base: bytes, refinement: bytes, report: Numbers) -> None:
+        """A louder signal than was reported would exceed the device's power."""
+        if squared_norm(unpack_floats(refinement, self.symbols)) > report["squared-norm"] * 1.0001:
+            raise BadReply("its signal is beyond the reported norm")
+
+    def _part(self, key: Key) -> Values | slice:
+        if self.symbols == self.length:
+            return slice(None)
+        return comb(self.length, self.symbols, key._replace(device=0).stream("part"))
+
+
+class AirCompStrategy(UplinkStrategy):
+    """ĝ = Σ (w/q) · g over the devices whose fade passes their threshold, and noise.
+
+    Buffers would not survive noise, so they go as packets, on a share of the band and the power.
+    """
+
+    codec: SignalCodec
+    assumes = ("fade", "synchronised")
+
+    def make_codec(self) -> SignalCodec:
+        """As many values as the band carries."""
+        self._aside = min(self.extra_bits / (self.extra_bits + self.length), 0.5)
+        uses = self.length if self.link.ideal else real_uses(self.link, 1 - self._aside)
+        return SignalCodec(self.length, min(uses, self.length))
+
+    def allocate(self, this_round: Round) -> Plan:
+        """Silence the deep fades, and raise η until the weakest of the others is at full power."""
+        link, fade = this_round.link, this_round.known_fade
+        loads = this_round.weights**2 * this_round.reports["squared-norm"]
+        budget = energy_budget(link) * (1 - self._aside)
+        thresholds, q = np.zeros(len(link)), np.ones(len(link))
+        if loads.any() and not link.ideal:
+            thresholds = self._thresholds(this_round, loads, budget)
+            q = chance_of_estimate(link, thresholds)
+        sending = (fade >= thresholds) & (q > 0)
+        weights = np.divide(this_round.weights, q, out=np.zeros(len(q)), where=sending)
+        weights /= this_round.weights[q > 0].sum() or 1
+        wanted = weights**2 * this_round.reports["squared-norm"]
+        eta = float(np.min((budget * fade)[wanted > 0] / wanted[wanted > 0], initial=1e300))
+        noise = 0.0 if link.ideal else self.codec.symbols / (2 * eta)
+        return Plan(
+            beta=sending * self._aside / max(sending.sum(), 1),
+            base_bits=sending * self.extra_bits,
+            alpha=self._aside,
+            notes={"objective": noise * (self.length / self.codec.symbols) ** 2},
+            analog=Analog(self.codec.symbols, weights, eta, q),
+        )
+
+    def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
+        """The one noisy sum, if any device sent."""
+        assert plan.analog is not None
+        left_out = [(plan.analog.chance == 0).sum(), len(this_round.devices)]
+        self.state["left out"] = self.state.get("left out", 0) + np.array(left_out)
+        return self.total(lambda heard: heard.weight * self.decode(heard), arrivals)
+
+    def warnings(self) -> list[str]:
+        """Nothing makes up for a device that no fade would let send."""
+        left_out, turns = self.state.get("left out", (0, 1))
+        text = (
+            f"In {left_out / turns:.1%} of their turns, devices were too weak to send at any fade"
+        )
+        return [f"{text}. The others stood in for them, which is a bias."] * bool(left_out)
+
+    def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector | None:
+        """The sum that the plan asks for."""
+        assert plan.analog is not None
+        return (plan.analog.weights @ np.asarray(gradients)).astype(np.float32)
+
+    @classmethod
+    def refuse(cls, setup: schema.Setup, options: Any) -> None:
+        """Maximum-ratio combining is matched to one device."""
+        if setup.channel.bandwidth_hz * setup.channel.deadline_s < 1:
+            raise SettingError("method=aircomp needs a band and a deadline that carry one symbol.")
+        if setup.channel.antennas > 1:
+            raise SettingError(
+                "method=aircomp needs channel.antennas=1: maximum-ratio combining follows one "
+                "device, and here all send at once."
+            )
+
+    def _thresholds(self, this_round: Round, loads: Values, budget: Values) -> Values:
+        """Those with the least error, Σ w²‖g‖²·(1/q − 1) + symbols / (2η), at the η they assure.
+
+        They depend on the reports and not on the fade, so that q is exact.
+        """
+        from scipy.special import exp1
+
+        link, missed = this_round.link, this_round.link.csi_error
+        q = np.maximum(chance_of_estimate(link, _THRESHOLDS + np.zeros(len(link))), 1e-100)
+        # Inverting an estimate ĥ leaves an error of ε/|ĥ|², and this is its mean over those sent.
+        leak = missed / (1 - missed) * exp1(_THRESHOLDS / (1 - missed)) if missed else 0
+        errors = np.vstack([loads * ((q + leak) / q**2 - 1), np.zeros(len(link))])
+        floor = 1e-30 * loads.max()
+        assured = np.maximum.accumulate(budget * _THRESHOLDS * q**2 / np.maximum(loads, floor))
+        best = assured[-1][loads > 0]
+        etas = np.union1d(np.geomspace(best.min() * 1e-6, best.min(), _ETAS), np.sort(best)[:_ETAS])
+        # For each η and device, the lowest threshold that assures it; past the last if none does.
+        picks = np.array([np.searchsorted(column, etas) for column in assured.T]).T
+        left_out = np.sqrt(loads) * (picks == len(_THRESHOLDS))
+        total = np.take_along_axis(errors, picks, axis=0).sum(axis=1)
+        total += self.codec.symbols / (2 * etas) + _PERSISTENCE * left_out.sum(axis=1) ** 2
+        if total.min() > _PERSISTENCE * np.sqrt(loads).sum() ** 2:  # Silence is better.
+            return np.full(len(link), np.inf)
+        return np.append(_THRESHOLDS, np.inf)[picks[total.argmin()]]

@@ -1,0 +1,163 @@
+"""FedTOE: one outage for all, and band and bits shared out for the least quantization error.
+
+After Wang, Xu, Shi and Chang (arXiv 2106.09397).
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spfl.channel.codecs.base import Codec, Numbers, check_magnitudes
+from spfl.channel.codecs.sign_modulus import SignModulusCodec
+from spfl.channel.comb import comb
+from spfl.channel.link import Link
+from spfl.channel.packets import packed_bytes
+from spfl.channel.plan import Plan
+from spfl.channel.protocol import MAX_BITS
+from spfl.channel.quantizer import Quantizer
+from spfl.channel.streams import Key
+from spfl.channel.vectors import Values, Vector, squared_norm
+from spfl.conf import schema
+from spfl.conf.fields import setting
+from spfl.strategy.allocation.search import band_grid, least_cost_shares
+from spfl.strategy.base import UplinkStrategy
+from spfl.strategy.one_packet import imagined_arrivals, mean_of
+from spfl.strategy.round import Arrival, Round
+
+# Each way to code: the bits of a modulus, and whether each segment has a range of its own.
+_BITS, _RANGED = np.tile(np.arange(1, MAX_BITS + 1), 2), np.repeat([0, 1], MAX_BITS)
+
+
+@dataclass(frozen=True)
+class OrderedCodec(Codec):
+    """The paper's quantizer in one packet. The order gives `bits`, `ranged` and `count`.
+
+    A `count` below the length sends that many evenly spaced values, scaled to leave no bias.
+    """
+
+    segments: list[int]
+    reports = ("squared-norm", "spread", "ranged-spread")
+
+    def packet_bits(self, count: Any, bits: Any, ranged: Any) -> Values:
+        """The size of the packet."""
+        ranges = np.where(ranged, len(self.segments), 1)
+        return 64 * ranges + 8 * (packed_bytes(count) + packed_bytes(count, bits))
+
+    def report(
+        self, gradient: Vector, reference: Vector | None, key: Key
+    ) -> tuple[Values, Numbers]:
+        """Σ range² over the values, with one range for all and with one for each segment."""
+        ends = Quantizer(1, self.segments).ranges(np.abs(gradient)).astype(float)
+        with np.errstate(invalid="ignore"):
+            spreads = self.length * np.ptp(ends) ** 2, np.ptp(ends, axis=1) ** 2 @ self.segments
+        return gradient, dict(zip(self.reports, (squared_norm(gradient), *spreads), strict=True))
+
+    def encode(self, kept: Values, order: Numbers, key: Key) -> tuple[bytes, bytes]:
+        """Signs, ranges and moduli."""
+        places, codec = self._part(order, key)
+        packet = codec.pack(kept[places], np.abs(kept[places]), key)[0].tobytes()
+        size = self.packet_bits(int(order["count"]), int(order["bits"]), order["ranged"]) // 8
+        cut = codec.sign_bits // 8  # The ranges go first, where `check` finds them.
+        ranges = packet[cut : cut + 8 * len(codec.segments)]
+        return (ranges + packet[:cut] + packet[cut + len(ranges) :]).ljust(size, b"\0"), b""
+
+    def decode(self, base: bytes, refinement: bytes | None, order: Numbers, key: Key) -> Vector:
+        """An unbiased estimate of the gradient."""
+        places, codec = self._part(order, key)
+        start = 8 * len(codec.segments)
+        end = start + codec.sign_bits // 8
+        gradient = np.zeros(self.length, np.float32)
+        gradient[places] = codec.decode(base[start:end], base[:start] + base[end:], order, key)
+        return gradient * np.float32(self.length / codec.length)
+
+    def check(self, base: bytes, refinement: bytes, report: Numbers) -> None:
+        """No modulus exceeds the norm."""
+        check_magnitudes(base, 2, np.sqrt(report["squared-norm"]))
+
+    def _part(self, order: Numbers, key: Key) -> tuple[Values | slice, SignModulusCodec]:
+        count, places = int(order["count"]), slice(None)
+        sizes = self.segments if order["ranged"] else [self.length]
+        if count < self.length:
+            chosen = comb(self.length, count, key.stream("part"))
+            sizes = np.diff(np.searchsorted(chosen, np.cumsum([0, *sizes]))).tolist()
+            return chosen, SignModulusCodec(count, int(order["bits"]), [n for n in sizes if n])
+        return places, SignModulusCodec(count, int(order["bits"]), sizes)
+
+
+class FedTOEStrategy(UplinkStrategy):
+    """ĝ is the mean of what arrives. All devices are lost equally often, so none is favoured.
+
+    Where the whole gradient does not fit at that outage, the source has no answer. Raising the
+    outage would starve every device, so the weak one sends a part of its gradient instead.
+    """
+
+    codec: OrderedCodec
+    whole_packet = True
+
+    class Options(schema.Options):
+        """FedTOE's settings."""
+
+        outage: float = setting(0.1, "The most that any device's packet is lost", gt=0, lt=1)
+
+    def make_codec(self) -> OrderedCodec:
+        """The paper's quantizer, with bits to order."""
+        return OrderedCodec(self.length, self.segments)
+
+    def survey(self, link: Link) -> None:
+        """The fade that each device reaches often enough."""
+        self._reached = link.quantile(1 - self.options.outage)
+
+    def allocate(self, this_round: Round) -> Plan:
+        """Minimise Σ w² · error, and lower the power of those that would be lost less often."""
+        link, reached = this_round.link, self._reached[this_round.devices]
+        grid = band_grid(len(link))
+        errors = self._errors(this_round, link.capacity(reached, grid[:, None]))[0].min(axis=-1)
+        beta = least_cost_shares(grid, this_round.weights**2 * errors)
+        errors, counts = self._errors(this_round, link.capacity(reached, beta))
+        # Ties go to the most values at the fewest bits, as for a gradient of zeros.
+        ways = np.lexsort((-counts, errors))[:, 0]
+        count, bits, ranged = counts[np.arange(len(link)), ways], _BITS[ways], _RANGED[ways]
+        sizes = (count > 0) * (self.codec.packet_bits(count, bits, ranged) + self.extra_bits)
+        need, alpha = np.where(count > 0, link.need(sizes, beta), 0), np.ones(len(link))
+        if (worst := float(link.log_success(need).min())) < -1e-6:
+            alpha = np.minimum(need / link.quantile(np.exp(worst)), 1)
+        return Plan(
+            beta, sizes, alpha=alpha, orders={"count": count, "bits": bits, "ranged": ranged}
+        )
+
+    def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
+        """The mean by examples."""
+        cut = [(plan.orders["count"] < least).sum() for least in (self.length, 1)]
+        self.state["cut"] = self.state.get("cut", 0) + np.array([len(plan.beta), *cut])
+        arrived = sum(arrival.weight for arrival in arrivals)
+        return self.total(lambda arrival: arrival.weight / arrived * self.decode(arrival), arrivals)
+
+    def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector:
+        """The codec has no bias, so only the weights need averaging."""
+        weights = mean_of(this_round.weights * imagined_arrivals(this_round, plan, self.setup.seed))
+        return (weights.mean(axis=0) @ np.asarray(gradients)).astype(np.float32)
+
+    def warnings(self) -> list[str]:
+        """Say where the source's method did not fit."""
+        turns, parts, nothing = self.state.get("cut", np.zeros(3))
+        text = (
+            f"At method.outage={self.options.outage:g}, the whole gradient did not fit with bits "
+            f"enough in {parts / max(turns, 1):.0%} of the devices' turns, so a part was sent"
+        )
+        text += f"; in {nothing / max(turns, 1):.0%} nothing fitted, which is a bias" * bool(
+            nothing
+        )
+        return [f"{text}."] * bool(parts)
+
+    def _errors(self, this_round: Round, capacity: Values) -> tuple[Values, Values]:
+        """The error of each way to code, on a new last axis, and the values that it can send."""
+        reports = {name: column[:, None] for name, column in this_round.reports.items()}
+        room = np.minimum(capacity, 2**40)[..., None] - self.extra_bits
+        counts = 8 * ((room - self.codec.packet_bits(0, _BITS, _RANGED)) // (8 * (_BITS + 1)))
+        counts = np.clip(counts, 0, self.length).astype(int)
+        spread = np.where(_RANGED, reports["ranged-spread"], reports["spread"])
+        second_moment = reports["squared-norm"] + spread / (4 * (2.0**_BITS - 1) ** 2)
+        # A device that sends nothing counts as worse than any that sends, so none is starved.
+        errors = second_moment * self.length / np.maximum(counts, 1) - reports["squared-norm"]
+        return np.where(counts, errors, 8 * self.length * second_moment.max() + 1e-300), counts

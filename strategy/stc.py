@@ -1,0 +1,153 @@
+"""Sparse ternary compression with error feedback, after Sattler et al. (arXiv 1903.02891)."""
+
+from bisect import bisect_right
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from spfl.channel import golomb
+from spfl.channel.codecs.base import Acknowledgement, Codec, Numbers, State, check_magnitudes
+from spfl.channel.link import Link
+from spfl.channel.packets import BadReply, pack_floats, unpack_floats
+from spfl.channel.plan import Plan
+from spfl.channel.streams import Key
+from spfl.channel.vectors import Values, Vector, squared_norm
+from spfl.conf import schema
+from spfl.conf.fields import setting
+from spfl.strategy.base import UplinkStrategy
+from spfl.strategy.round import Arrival, Round
+
+_HEAD = 8
+"""Bytes: the mean size of the values, and their number."""
+# Each try brings the size of the code much nearer to that of the packet.
+_TRIES, _FULL = 4, 1.004
+# The best number of values is flat enough to find from a sample of this size.
+_SAMPLE = 8000
+
+
+@dataclass(frozen=True)
+class TernaryCodec(Codec):
+    """The largest values that fit the order's `bytes`: their mean size, signs and positions.
+
+    A packet with room for every value as a float holds just those.
+    """
+
+    reports = ("squared-norm", "useful-bytes")
+
+    def most_bytes(self, count: int) -> int:
+        """A packet of this size holds any `count` values."""
+        return _HEAD + -(-(count + golomb.most_bits(count, self.length)) // 8)
+
+    def recall(self, gradient: Vector, state: State, ack: Acknowledgement) -> tuple[Vector, State]:
+        """What was not sent, or not acknowledged, is still owed."""
+        owed = state["owed"] - ack.received + gradient if state else gradient
+        return owed, {"owed": owed}
+
+    def report(
+        self, gradient: Vector, reference: Vector | None, key: Key
+    ) -> tuple[Values, Numbers]:
+        """Past some count, one size for all fits them worse, and a longer packet is of no use."""
+        stride = max(self.length // _SAMPLE, 1)
+        sums = np.cumsum(np.sort(np.abs(gradient[::stride]))[::-1])
+        best = int((sums / np.sqrt(np.arange(1, len(sums) + 1))).argmax()) + 1
+        numbers = squared_norm(gradient), self.most_bytes(min(stride * best, self.length))
+        return gradient, dict(zip(self.reports, numbers, strict=True))
+
+    def encode(self, kept: Values, order: Numbers, key: Key) -> tuple[bytes, bytes]:
+        """As many values as fit, by the real size of their positions."""
+        size = int(order["bytes"])
+        if size == 4 * self.length:
+            return pack_floats(kept), b""
+        count = bisect_right(range(1, self.length + 1), size, key=self.most_bytes)
+        moduli = np.abs(kept)
+        near = _largest(moduli, min(count + count // 2 + 8, self.length))
+        room, moduli = 8 * (size - _HEAD), moduli[near]
+        positions = tried = near[_largest(moduli, count)]
+        for _ in range(_TRIES if len(positions) else 0):
+            used = len(tried) + golomb.size(tried, self.length)
+            if used <= room and len(tried) > len(positions):
+                positions = tried
+            count = min(len(tried) * room // used, len(near))
+            if count <= len(positions) * _FULL:
+                break
+            tried = near[_largest(moduli, count)]
+        values = kept[positions]
+        head = pack_floats(np.abs(values).sum() / max(len(values), 1))
+        head += len(values).to_bytes(4, "little")
+        bits = np.concatenate([(values < 0).view(np.uint8), golomb.encode(positions, self.length)])
+        return (head + np.packbits(bits).tobytes()).ljust(size, b"\0"), b""
+
+    def decode(self, base: bytes, refinement: bytes | None, order: Numbers, key: Key) -> Vector:
+        """±(the mean size) at the positions, and 0 elsewhere."""
+        if len(base) == 4 * self.length:
+            return unpack_floats(base, self.length).copy()
+        gradient = np.zeros(self.length, np.float32)
+        gradient.put(*_read(base, self.length))
+        return gradient
+
+    def check(self, base: bytes, refinement: bytes, report: Numbers) -> None:
+        """The packet must decode, to no more than the reported norm."""
+        dense = len(base) == 4 * self.length
+        values = unpack_floats(base, self.length) if dense else _read(base, self.length)[1]
+        norm = pack_floats(np.sqrt(squared_norm(values)))
+        check_magnitudes(norm, 1, np.sqrt(report["squared-norm"]))
+
+
+@lru_cache(maxsize=32)
+def _read(packet: bytes, length: int) -> tuple[Values, Vector]:
+    """A packet's positions and values. The server asks twice: to check it, and to use it."""
+    count, [size] = int.from_bytes(packet[4:_HEAD], "little"), unpack_floats(packet, 1)
+    if count > length:
+        raise BadReply("a packet holds more values than the model")
+    bits = np.unpackbits(np.frombuffer(packet, np.uint8, offset=_HEAD))
+    return golomb.decode(bits[count:], count, length), size - 2 * size * bits[:count]
+
+
+def _largest(moduli: Vector, count: int) -> Values:
+    """The places of the `count` largest that are not 0, ascending. The first of equals wins."""
+    if not 0 < count < len(moduli):
+        return np.flatnonzero(moduli[:count])
+    least = np.partition(moduli, -count)[-count]
+    places = np.flatnonzero(moduli >= least if least else moduli)
+    if (surplus := len(places) - count) > 0:
+        return np.delete(places, np.flatnonzero(moduli[places] == least)[-surplus:])
+    return places
+
+
+class STCStrategy(UplinkStrategy):
+    """ĝ = Σ w · decoded, with no 1/q: what is lost comes in a later round."""
+
+    codec: TernaryCodec
+    assumes = ("device_state",)
+    whole_packet = True
+
+    class Options(schema.Options):
+        """STC's settings."""
+
+        outage: float = setting(0.3, "The most that any device's packet is lost", gt=0, lt=1)
+
+    def make_codec(self) -> TernaryCodec:
+        """Sparse ternary values."""
+        return TernaryCodec(self.length)
+
+    def survey(self, link: Link) -> None:
+        """The fade that each device reaches often enough."""
+        self._reached = link.quantile(1 - self.options.outage)
+
+    def allocate(self, this_round: Round) -> Plan:
+        """Even shares of the band, and for each link the packet that it carries at that outage."""
+        link, whole = this_round.link, 4 * self.length
+        beta = np.full(len(link), 1 / len(link))
+        capacity = link.capacity(self._reached[this_round.devices], beta)
+        room = (np.minimum(capacity, 2**40) - self.extra_bits) // 8
+        size = np.minimum(np.minimum(room, this_round.reports["useful-bytes"]), whole - 1)
+        size = np.where(size >= self.codec.most_bytes(1), size, 0)
+        # Floats are so much longer that they are sent only where they would hardly ever be lost.
+        sure = link.log_success(link.need(8 * whole + self.extra_bits, beta)) > -1e-3
+        size = np.where(sure | ((room >= whole) & (size == 0)), whole, size).astype(int)
+        return Plan(beta, (size > 0) * (8 * size + self.extra_bits), orders={"bytes": size})
+
+    def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
+        """The weighted sum."""
+        return self.total(lambda arrival: arrival.weight * self.decode(arrival), arrivals)
