@@ -130,6 +130,9 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument(
         "folder", metavar="DIR", help="the folder of a run, a sweep or a comparison"
     )
+    report.add_argument(
+        "--target", type=float, metavar="ACCURACY", help="give the time and energy to reach this"
+    )
     plan = command(_plan, "spfl plan channel.reference_gain_db=-40 --wanted-q 0.95", settings=True)
     plan.add_argument("--wanted-q", type=float, default=0.9, metavar="Q", help="default: 0.9")
     plan.add_argument(
@@ -201,7 +204,7 @@ def _report(arguments: argparse.Namespace) -> None:
     from spfl.report.page import write_report
 
     compared = (Path(arguments.folder) / COMPARISON).exists()
-    print((write_comparison if compared else write_report)(arguments.folder))
+    print((write_comparison if compared else write_report)(arguments.folder, arguments.target))
 
 
 def _plan(arguments: argparse.Namespace) -> None:

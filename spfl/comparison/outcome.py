@@ -12,6 +12,7 @@ from spfl.comparison.statistics import LEVEL, holm, paired
 from spfl.conf.errors import SpflError
 from spfl.report.files import COMPARISON
 from spfl.report.tables import interval
+from spfl.report.target import to_target
 from spfl.server_app import folder
 
 _VERDICTS = {1: "better", -1: "worse", 0: "unresolved"}
@@ -55,6 +56,7 @@ class Outcome:
                     "high": float(mean + half),
                 }
                 row |= {"seeds": len(values), "diverged": sum(r["diverged"] for r in entry["runs"])}
+                row["assumes"] = max(run.get("assumes", "") for run in entry["runs"])
                 means.append(named | row | self._apart(entry["tuned"]))
             scores += [
                 named
@@ -75,6 +77,14 @@ class Outcome:
             name: pd.DataFrame(rows, columns=None if rows else ["method"])
             for name, rows in found.items()
         }
+
+    def targets(self, target: float | None) -> pd.DataFrame:
+        """The seconds and joules that each method needs to reach an accuracy."""
+        groups = [
+            (e["condition"], e["method"], [run.get("milestones", []) for run in e["runs"]])
+            for e in self.entries
+        ]
+        return to_target(groups, target)
 
     def verdicts(self) -> pd.DataFrame:
         """A row for each pair of methods under each condition, over the seeds that both have."""

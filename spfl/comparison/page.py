@@ -22,11 +22,13 @@ _PAIRS_IN_A_FIGURE = 40
 _LOOKS = {"better": ("#0072B2", ">"), "worse": ("#D55E00", "<"), "unresolved": ("#7F7F7F", "o")}
 
 
-def write_comparison(source: str | Path) -> Path:
+def write_comparison(source: str | Path, target: float | None = None) -> Path:
     """Write the tables and the page of the comparison in a folder, and return the page's path."""
     path = Path(source).absolute()
     outcome = Outcome.load(path)
     tables = outcome.tables()
+    if not (reached := outcome.targets(target)).empty:
+        tables["targets"] = reached
     for name, table in tables.items():
         write_csv(table, path / f"{name}.csv")
         write_latex(table.drop(columns="run", errors="ignore"), path / f"{name}.tex")
@@ -54,6 +56,7 @@ def write_comparison(source: str | Path) -> Path:
         tables={
             name: table.astype(object).where(table.notna(), "") for name, table in tables.items()
         },
+        reached=reached,
         forests=forests,
         curves=curves,
     )

@@ -99,6 +99,8 @@ class Protocol:
             "score": score if math.isfinite(score) else None,
             "diverged": int(row["diverged"] == "1"),
             "warnings": row.get("warnings", "").splitlines(),
+            "assumes": row.get("assumes", ""),
+            "milestones": [[*map(float, m.split(":"))] for m in row.get("milestones", "").split()],
             "figures": {name: number(row, name) for name in names},
         }
 

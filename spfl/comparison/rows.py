@@ -18,6 +18,8 @@ from spfl.conf.errors import SettingError, SpflError
 from spfl.conf.identity import digest, essentials
 from spfl.conf.schema import PATHS, Settings
 from spfl.report.files import write_csv
+from spfl.report.tables import assumptions
+from spfl.report.target import milestones
 from spfl.server_app import folder
 from spfl.server_app.records import ROUNDS
 from spfl.sweep.inputs import Inputs
@@ -88,6 +90,9 @@ class Rows:
         row["scored_on"] = "holdout" if job.settings.data.holdout else "test"
         row["diverged"] = str(int(not job.finished))
         row |= {name: "" if v is None else f"{v:.8g}" for name, v in figures.items()}
+        row["assumes"] = assumptions(facts)
+        reached = milestones(pd.read_csv(job.path / ROUNDS))
+        row["milestones"] = " ".join(":".join(f"{v:.6g}" for v in point) for point in reached)
         row["warnings"] = "\n".join(facts.get("warnings", ()))
         row["inputs"] = self._digest(job.settings)
         row["settings"] = json.dumps(_portable(job.settings), separators=(",", ":"))
@@ -101,7 +106,11 @@ class Rows:
         new = {(row["inputs"], row["settings"]): row for row in self._unsaved}
         if new.keys() - rows.keys():
             table = pd.DataFrame([*rows.values(), *(r for k, r in new.items() if k not in rows)])
-            last = [name for name in ("warnings", "inputs", "settings") if name in table]
+            last = [
+                name
+                for name in ("assumes", "milestones", "warnings", "inputs", "settings")
+                if name in table
+            ]
             with folder.writing(self._path):
                 self._path.parent.mkdir(parents=True, exist_ok=True)
             write_csv(table[[*table.columns.drop(last), *last]], self._path)

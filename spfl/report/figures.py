@@ -16,7 +16,7 @@ from spfl.report.tables import interval
 _AGAINST = {
     "round": ("Round", 1),
     "clock_s": ("Simulated time (s)", 1),
-    "total_energy_j": ("Transmit energy (J)", 1),
+    "total_energy_j": ("Devices' energy (J)", 1),
     "total_bits": ("Sent (Gbit)", 1e-9),
 }
 _PANELS_IN_A_FIGURE = 12

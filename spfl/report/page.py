@@ -20,6 +20,7 @@ from spfl.report.files import drop_scratch, write_csv, write_latex
 from spfl.report.study import Study, describe, gathered, grouped, read_study, shown
 from spfl.report.style import Styles
 from spfl.report.tables import tables
+from spfl.report.target import milestones, to_target
 from spfl.server_app.folder import replacing, writing
 
 REPORT = "report.html"
@@ -37,13 +38,20 @@ _DRAWING: Any = {
 }
 
 
-def write_report(source: str | Path) -> Path:
+def write_report(source: str | Path, target: float | None = None) -> Path:
     """Report on the run or the sweep in a folder, and return the page's path."""
     path = Path(source).absolute()
     study = read_study(path)
     for warning in study.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
     found = tables(study)
+    groups = [
+        (dict(condition), series, [milestones(run.rounds) for run in seeds])
+        for condition, runs in grouped(study.runs, study.condition).items()
+        for series, seeds in grouped(runs, study.series).items()
+    ]
+    if not (reached := to_target(groups, target)).empty:
+        found["targets"] = reached
     for name, table in found.items():
         write_csv(table, path / f"{name}.csv")
         if name != "curves":
@@ -68,6 +76,7 @@ def write_report(source: str | Path) -> Path:
         names=list(found),
         means=found["means"].to_dict("records"),
         differences=found["differences"].to_dict("records"),
+        reached=reached,
         overview=overview,
         details=details,
         undrawn=max(len(grouped(study.runs, study.condition)) - MOST_CONDITIONS, 0),

@@ -40,6 +40,8 @@ def _deciding(name: str, settings: dict[str, Any]) -> str:
     groups: tuple[str, ...] = ()
     if name in DATA:
         groups = ("data.", "task.")
+    elif name == "trace":
+        groups = ("channel.trace_file",)
     elif name == "cell":
         groups = ("channel.", "devices", *(() if settings["channel.cell_file"] else ("seed",)))
     return repr(sorted(pair for pair in fixed(settings).items() if pair[0].startswith(groups)))

@@ -5,7 +5,7 @@ from typing import Any
 
 from spfl.report.study import Study, grouped
 
-# Okabe and Ito's colours, which stay apart for colour-blind readers.
+# Okabe and Ito's colours and four of Paul Tol's, which stay apart for colour-blind readers.
 _METHODS: dict[str, tuple[str, Any, str]] = {
     "spfl": ("#0072B2", (0, (6, 2)), "o"),
     "spfl_plus": ("#D55E00", "-", "*"),
@@ -13,6 +13,10 @@ _METHODS: dict[str, tuple[str, Any, str]] = {
     "dds": ("#009E73", (0, (6, 1.5, 1, 1.5)), "s"),
     "scheduling": ("#CC79A7", (0, (2.5, 1.5)), "^"),
     "one_bit": ("#E69F00", (0, (5, 1.5, 1, 1.5, 1, 1.5)), "D"),
+    "aircomp": ("#332288", (0, (12, 2)), "h"),
+    "rate_adaptive": ("#882255", (0, (8, 2, 1, 2, 1, 2)), "p"),
+    "stc": ("#999933", (0, (4, 1)), "X"),
+    "fedtoe": ("#44AA99", (0, (1, 1, 4, 1)), "d"),
 }
 _OTHERS: list[tuple[str, Any, str]] = [
     ("#56B4E9", (0, (10, 2)), "v"),

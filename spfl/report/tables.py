@@ -57,6 +57,7 @@ def tables(study: Study) -> dict[str, pd.DataFrame]:
                 dict(condition, series=series)
                 | _estimate(measure.name, [measure.of(run) for run in seeds])
                 | {"diverged": sum(run.diverged for run in seeds)}
+                | {"assumes": assumptions(seeds[0].summary)}
             )
         scores = {
             series: {run.settings["seed"]: measure.of(run) for run in seeds}
@@ -69,6 +70,11 @@ def tables(study: Study) -> dict[str, pd.DataFrame]:
                 )
     found = {"results": results, "curves": curves, "means": means, "differences": differences}
     return {name: pd.DataFrame(rows) for name, rows in found.items()}
+
+
+def assumptions(summary: dict[str, Any]) -> str:
+    """What a run's method assumed. A folder of format 1 does not say."""
+    return ", ".join(summary.get("assumes", ["not recorded"])) or "channel statistics only"
 
 
 def _estimate(name: str, values: Sequence[float]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 import os
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
 from commands import TINY
@@ -43,6 +44,22 @@ def test_the_intervals_are_students(sweep):
     assert (paired.low, paired.high) == pytest.approx(
         stats.ttest_rel(ours, theirs).confidence_interval()
     )
+
+
+def test_seconds_and_joules_to_a_target_and_what_each_method_assumes(sweep, tmp_path):
+    for seed in range(3):
+        shutil.copytree(sweep / f"{seed}00", tmp_path / f"s/{seed}")
+    tests = [spfl.load(f"s/{seed}").rounds.dropna(subset="accuracy") for seed in range(3)]
+    lowest, highest = np.sort([rows.accuracy.max() for rows in tests])[[0, -1]]
+    assert main(["report", "s", "--target", str(lowest)]) == 0
+    firsts = pd.DataFrame([rows[rows.accuracy >= lowest].iloc[0] for rows in tests])
+    [row] = pd.read_csv("s/targets.csv").itertuples()
+    assert (row.seconds, row.joules) == pytest.approx(firsts[["clock_s", "total_energy_j"]].mean())
+    assert main(["report", "s", "--target", str(highest)]) == 0
+    [row] = pd.read_csv("s/targets.csv").itertuples()
+    assert (row.reached, row.seeds) == (1, 3) and np.isnan(row.seconds)
+    assert "<td>memory on the server</td>" in (tmp_path / "s/report.html").read_text("utf-8")
+    assert main(["report", "s", "--target", "80"]) == 2
 
 
 def test_the_tables_and_figures(sweep):

@@ -1,0 +1,47 @@
+"""The simulated seconds and joules that a method needs to reach a target accuracy."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from spfl.conf.errors import SettingError
+from spfl.report.tables import interval
+
+Milestones = list[list[float]]
+"""The accuracy, seconds and joules at each test that beat all before it."""
+
+Group = tuple[dict[str, Any], str, Sequence[Milestones]]
+"""A condition, a method, and the milestones of each of its seeds."""
+
+# Without a target, take this share of the best that any method reached under the condition.
+_SHARE_OF_BEST = 0.9
+
+
+def milestones(rounds: pd.DataFrame) -> Milestones:
+    """A run's milestones, from its table of rounds."""
+    tests = rounds.dropna(subset="accuracy")
+    records = tests[tests.accuracy > tests.accuracy.cummax().shift(fill_value=-1)]
+    return records[["accuracy", "clock_s", "total_energy_j"]].to_numpy(float).tolist()
+
+
+def to_target(groups: Sequence[Group], target: float | None) -> pd.DataFrame:
+    """A row for each group. A mean is given only if every seed got there, so it never flatters."""
+    if target is not None and not 0 < target <= 1:
+        raise SettingError(f"--target {target:g} is refused: give an accuracy between 0 and 1.")
+    known, rows = [group for group in groups if group[2] and all(group[2])], []
+    for condition, method, seeds in known:
+        best = max(min(s[-1][0] for s in rival) for where, _, rival in known if where == condition)
+        aim = target or math.floor(100 * _SHARE_OF_BEST * best) / 100
+        firsts = [next((m for m in seed if m[0] >= aim), None) for seed in seeds]
+        reached = [first for first in firsts if first is not None]
+        row = {**condition, "method": method, "target": aim, "reached": len(reached)}
+        row["seeds"] = len(seeds)
+        for place, name in ((1, "seconds"), (2, "joules")):
+            mean, half = math.nan, math.nan
+            if len(reached) == len(seeds):
+                mean, half = map(float, interval([first[place] for first in reached]))
+            row |= {name: mean, f"{name}_low": mean - half, f"{name}_high": mean + half}
+        rows.append(row)
+    return pd.DataFrame(rows)
