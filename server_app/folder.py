@@ -1,9 +1,11 @@
 """A run's folder: who may write to it, and files that are whole or not there at all."""
 
+import errno
 import json
 import math
 import os
 import shutil
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from filelock import FileLock, Timeout
+from filelock import FileLock, SoftFileLock, Timeout
 
 from spfl.conf.errors import SpflError
 from spfl.conf.resume import CONFIG, refuse_changes
@@ -33,6 +35,9 @@ LOCK = ".lock"
 FLOWER_HOME = ".flower-"
 """The prefix of the folder under `logs` in which Flower's programs keep their state."""
 
+_HELD = f"{LOCK}.held"
+"""On a disk without locks, the folder is held for as long as this file exists."""
+_NO_LOCKS = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP
 _PARTIAL = ".partial"
 # What a kill can leave: our scratch files, those of safetensors, and Flower's home.
 _LEFTOVERS = (f"*{_PARTIAL}", ".tmp??????", f"{LOGS}/{FLOWER_HOME}*")
@@ -130,20 +135,43 @@ def fresh(parent: Path, label: str) -> Path:
 
 @contextmanager
 def locked(path: Path, wait_s: float = 0) -> Iterator[None]:
-    """Hold a folder against other processes. The system frees it if this one is killed."""
-    lock = FileLock(path / LOCK)
+    """Hold a folder against other processes. A disk with locks frees it if this one is killed."""
     with writing(path):
         path.mkdir(parents=True, exist_ok=True)
+        native = _has_locks(path / LOCK)
+        lock = FileLock(path / LOCK) if native else SoftFileLock(path / _HELD)
         try:
             lock.acquire(timeout=wait_s)
         except Timeout:
+            stale = f" This disk has no locks: if that run was killed, delete {path / _HELD}."
             raise SpflError(
                 f"Another run is using {path}. Wait for it, or choose another out=."
+                + ("" if native else stale)
             ) from None
     try:
         yield
     finally:
         lock.release()
+
+
+def _has_locks(file: Path) -> bool:
+    """Lustre may be mounted without them, and NFS may lack its lock server."""
+    if sys.platform != "win32":
+        import fcntl
+
+        with file.open("a") as opened:
+            try:
+                fcntl.flock(opened, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                fcntl.flock(opened, fcntl.LOCK_UN)
+            except OSError as error:
+                return error.errno not in _NO_LOCKS
+    return True
+
+
+def break_lock(path: Path) -> None:
+    """Free a folder whose holder is known to be dead. Only a disk without locks needs it."""
+    with writing(path):
+        (path / _HELD).unlink(missing_ok=True)
 
 
 def in_use(path: Path) -> bool:
@@ -164,7 +192,7 @@ def refuse_taken(settings: Settings) -> None:
     elif (path / CONFIG).exists():
         with locked(path):
             raise _taken(path)
-    elif any(file.name not in (LOCK, PLAN, CONFIG + _PARTIAL) for file in path.iterdir()):
+    elif any(file.name not in (LOCK, _HELD, PLAN, CONFIG + _PARTIAL) for file in path.iterdir()):
         raise SpflError(f"{path} is not empty. Choose another out=.")
 
 

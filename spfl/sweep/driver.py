@@ -46,7 +46,10 @@ def sweep(
         for note in notes + (reuse(jobs, Path(source), inputs) if source else []):
             print(note)
         pending = [job for job in jobs if not job.settled]
-        print(f"{len(jobs)} runs in {out}: {len(jobs) - len(pending)} done, {len(pending)} to go")
+        print(
+            f"{len(jobs)} runs in {out}: {len(jobs) - len(pending)} done, {len(pending)} to go",
+            flush=True,
+        )
         if pending:
             _launch(pending, len(jobs), out / WORK, hydra_words)
         failed = [job for job in jobs if not job.finished]

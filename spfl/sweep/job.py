@@ -1,56 +1,58 @@
-"""The Hydra application behind `spfl sweep`. Each job is one `spfl run`, in its own process.
+"""One job of a sweep: a `spfl run` in its own process, wherever the launcher has put it.
 
 A run that crashes or is killed for memory therefore takes no worker, and no other run, with it.
+A job is known by its run's mark, so it means the same however late it starts.
 """
 
-import json
-import os
+import subprocess
 import sys
-import time
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
-import hydra
-import psutil
-from hydra.core.config_store import ConfigStore
-from omegaconf import DictConfig
-
 from spfl.conf.errors import SpflError
-from spfl.engines.processes import supervised
+from spfl.engines.processes import Processes
 from spfl.server_app import folder
 
-STATE = "SPFL_SWEEP_STATE"
-"""The variable that names the working folder, since Hydra's grammar cannot hold every path."""
-JOBS = "jobs.json"
 # A run of a sweep that was just killed may still be saving its checkpoint.
 _LOCK_WAIT_S = 60
 
 
-def run_job(config: DictConfig) -> None:
-    """Run or resume one job, and leave its exit status beside its log."""
-    state = Path(os.environ[STATE])
-    sweep = json.loads((state / JOBS).read_text())
-    mark, out = sweep["jobs"][config.job]
-    with suppress(SpflError), folder.locked(Path(out), _LOCK_WAIT_S):
+@dataclass(frozen=True)
+class Files:
+    """What a job keeps in the sweep's working folder."""
+
+    work: Path
+    mark: str
+
+    @property
+    def config(self) -> Path:
+        """The run's settings."""
+        return self.work / f"{self.mark}.yaml"
+
+    @property
+    def log(self) -> Path:
+        """All that the run has printed."""
+        return self.work / f"{self.mark}.log"
+
+    @property
+    def exit(self) -> Path:
+        """The run's exit status. A job that is gone without one was lost, and is tried again."""
+        return self.work / f"{self.mark}.exit"
+
+    def end(self, status: int, why: str = "") -> None:
+        """Say that the job is over. `why` becomes the last line of its log."""
+        if why:
+            with folder.writing(self.log), self.log.open("a", encoding="utf-8") as log:
+                log.write(f"\n{why}\n")
+        with folder.replacing(self.exit) as scratch:
+            scratch.write_text(str(status))
+
+
+def start(processes: Processes, files: Files, out: Path) -> subprocess.Popen[bytes]:
+    """Begin or resume the run in `out`."""
+    with suppress(SpflError), folder.locked(out, _LOCK_WAIT_S):
         pass
-    command = [sys.executable, "-P", "-m", "spfl", "run", "--config", str(state / f"{mark}.yaml")]
-    with supervised(os.environ, str(Path.cwd())) as processes:
-        words = [*command, f"out={out}", "resume=true"]
-        process = processes.start(words, state / f"{mark}.log", PYTHONIOENCODING="utf-8")
-        while process.poll() is None and _wanted(sweep["driver"]):
-            time.sleep(0.2)
-    if not _wanted(sweep["driver"]):
-        os._exit(1)  # The launcher's workers would otherwise outlive the sweep.
-    (state / f"{mark}.exit").write_text(str(process.returncode))
-
-
-def _wanted(driver: int | None) -> bool:
-    try:
-        return driver is None or psutil.Process(driver).status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
-
-
-if __name__ == "__main__":
-    ConfigStore.instance().store("job", {"job": 0})
-    hydra.main(version_base="1.3", config_path=None, config_name="job")(run_job)()
+    command = [sys.executable, "-P", "-m", "spfl", "run", "--config", str(files.config)]
+    words = [*command, f"out={out}", "resume=true"]
+    return processes.start(words, files.log, PYTHONIOENCODING="utf-8")

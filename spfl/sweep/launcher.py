@@ -1,26 +1,53 @@
-"""Run jobs through one of Hydra's launchers, and watch them."""
+"""Run jobs on this machine or on Slurm, watch them, and try again those that get lost."""
 
 import os
 import re
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Protocol
 
-from spfl.conf.errors import Interrupted, SettingError, SpflError
+from spfl.conf.errors import Interrupted, SettingError
 from spfl.engines.processes import supervised
 from spfl.server_app import folder
 from spfl.server_app.signals import stop_requests
 from spfl.strategy.threads import cores
-from spfl.sweep.job import JOBS, STATE
+from spfl.sweep.job import Files
+from spfl.sweep.multirun import Multirun
 from spfl.sweep.runs import Job
 
 WORK = ".sweep"
 """The folder of the launcher's state and of each run's log."""
+TRIES = 3
+"""A job is given up once it has been lost this often in a row without a new round."""
 Watcher = Callable[[list[Job], float], None]
 """Is shown the jobs that have ended, and how many jobs' worth of rounds the others have done."""
+
+
+class Pool(Protocol):
+    """Where jobs run."""
+
+    pause_s: float
+    """The time between two looks at the jobs' files."""
+
+    def held(self) -> set[str]:
+        """The marks of the jobs that may still be waiting or running there."""
+
+    def offer(self, jobs: list[Job]) -> set[str]:
+        """Take as many of the jobs as there is room for, and return their marks."""
+
+    def loss(self, mark: str) -> str:
+        """What is known of a job that is gone without an exit status."""
+
+    def farewell(self) -> str:
+        """What a user who stops the command must know."""
+
+    def finish(self) -> None:
+        """Wind up, after the last job."""
 
 
 def split_words(words: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -32,43 +59,66 @@ def split_words(words: Sequence[str]) -> tuple[list[str], list[str]]:
 def launch(pending: list[Job], work: Path, hydra_words: Sequence[str], watch: Watcher) -> None:
     """Run or resume each job. One that fails stops no other."""
     words, threads = _launcher_words(len(pending), hydra_words)
-    with folder.writing(work):
-        for job in pending:
-            settings = job.settings.model_copy(update={"workers": job.settings.workers or threads})
-            folder.write_config(work / f"{job.mark}.yaml", settings)
-            for suffix in ("exit", "log"):
-                (work / f"{job.mark}.{suffix}").unlink(missing_ok=True)
-        driver = None if "hydra/launcher=submitit_slurm" in words else os.getpid()
-        listed = [(job.mark, str(job.path)) for job in pending]
-        folder.write_json(work / JOBS, {"driver": driver, "jobs": listed})
-        (work / "hydra.log").write_bytes(b"")
+    with stop_requests() as stop, supervised(os.environ, pending[0].settings.workdir) as processes:
+        pool: Pool
+        if "hydra/launcher=submitit_slurm" in words:
+            from spfl.sweep.slurm import Slurm
 
-    command = [sys.executable, "-P", "-m", "spfl.sweep.job", "--multirun", *words]
-    with (
-        stop_requests() as stop,
-        supervised({**os.environ, STATE: str(work)}, pending[0].settings.workdir) as processes,
-    ):
-        hydra = processes.start(command, work / "hydra.log")
-        going, ended, running = {job.mark: job for job in pending}, [], True
-        while running:
-            time.sleep(0.5)
-            if stop():
-                raise Interrupted("Stopped. The same command goes on from here.")
-            running = hydra.poll() is None
-            ended += [going.pop(mark) for mark in list(going) if (work / f"{mark}.exit").exists()]
-            watch(ended, sum(min(j.progress, 0.99) for j in going.values() if j.path.exists()))
-    if not ended:
-        said = (work / "hydra.log").read_text("utf-8", "replace").strip()[-600:]
-        raise SpflError(f"Hydra's launcher started no run. It said:\n{said}")
+            pool = Slurm(work, words, pending)
+        else:
+            pool = Multirun(processes, work, words)
+        held = pool.held()
+        for job in pending:
+            files = Files(work, job.mark)
+            settings = job.settings.model_copy(update={"workers": job.settings.workers or threads})
+            folder.write_config(files.config, settings)
+            with folder.writing(work):
+                files.exit.unlink(missing_ok=True)
+                if job.mark not in held:
+                    files.log.unlink(missing_ok=True)
+        see_through(pending, work, pool, watch, stop)
+
+
+def see_through(
+    pending: list[Job], work: Path, pool: Pool, watch: Watcher, stop: Callable[[], bool]
+) -> None:
+    """Keep the pool supplied until every job has an exit status."""
+    going, ended = {job.mark: job for job in pending}, []
+    given = pool.held() & going.keys()
+    furthest, idle = {job.mark: job.progress for job in pending}, Counter[str]()
+    while going:
+        if stop():
+            raise Interrupted(f"Stopped. The same command goes on from here.{pool.farewell()}")
+        if waiting := [job for mark, job in going.items() if mark not in given]:
+            given |= pool.offer(waiting)
+        time.sleep(pool.pause_s)
+        held = pool.held()  # Before the files are read, so that a job that ends now is not lost.
+        for mark, job in list(going.items()):
+            files = Files(work, mark)
+            if mark in given and mark not in held and not files.exit.exists():
+                given.remove(mark)
+                idle[mark] = 0 if job.progress > furthest[mark] else idle[mark] + 1
+                furthest[mark] = max(job.progress, furthest[mark])
+                if job.settled:
+                    files.end(0)
+                elif idle[mark] == TRIES:
+                    files.end(1, f"lost {TRIES} times without a new round: {pool.loss(mark)}")
+                else:
+                    print(f"Trying {job.path.name} again: {pool.loss(mark)}", file=sys.stderr)
+            if files.exit.exists():
+                ended.append(going.pop(mark))
+        watch(ended, sum(min(job.progress, 0.99) for job in going.values() if job.path.exists()))
+    pool.finish()
 
 
 def reason(job: Job, work: Path) -> str:
     """Why a job has not finished."""
-    log, status = work / f"{job.mark}.log", work / f"{job.mark}.exit"
+    files = Files(work, job.mark)
     with suppress(OSError, IndexError, ValueError):
-        if (code := int(status.read_text())) < 0:
+        if (code := int(files.exit.read_text())) < 0:
             return f"it was killed by signal {-code}"
-        return log.read_text("utf-8", "replace").strip().splitlines()[-1].removeprefix("spfl: ")
+        said = files.log.read_text("utf-8", "replace")
+        return said.strip().splitlines()[-1].removeprefix("spfl: ")
     return job.failure.get("message", f"it did not end; see {work}")
 
 
@@ -78,9 +128,7 @@ def _launcher_words(count: int, hydra_words: Sequence[str]) -> tuple[list[str], 
     launcher = chosen.setdefault("hydra/launcher", "joblib")
     if launcher.startswith("submitit") and not find_spec("submitit"):
         raise SettingError(f"hydra/launcher={launcher} needs the extra: pip install '.[slurm]'.")
-    words = [f"job=range({count})", f"hydra.sweep.dir=${{oc.env:{STATE}}}/hydra"]
-    words += [f"hydra/launcher={launcher}", "hydra.job.chdir=false"]
-    threads = None
+    words, threads = [f"hydra/launcher={launcher}"], None
     if launcher == "joblib":
         asked = chosen.get("hydra.launcher.n_jobs", "")
         parallel = min(int(asked) if asked.isdigit() and int(asked) else cores(None), count)

@@ -5,48 +5,80 @@ from pathlib import Path
 import pandas as pd
 import psutil
 import pytest
-from commands import TINY, alive, command, rounds_done, started, summary, wait_until
+from commands import TINY, alive, rounds_done, started, summary, wait_until
 
 import spfl
+from spfl.cli import main
 
 pytestmark = [pytest.mark.processes, pytest.mark.usefixtures("no_picture")]
 
+MODEL = """
+import os, time, torch
+class Net(torch.nn.Linear):
+    def __init__(self, fate):
+        super().__init__(64, 10)
+        self.fate = fate
+        if fate == "crash":
+            os.kill(os.getpid(), 9)
+        if fate == "orphan" and not os.path.exists("orphaned"):
+            open("orphaned", "w").close()
+            os.kill(os.getppid(), 9)
+    def forward(self, x):
+        time.sleep(self.fate == "dawdle" and os.path.exists("slow"))
+        return super().forward(x.flatten(1) * (1e25 if self.fate == "diverge" else 1))
+"""
+# Python 3.14 checks that each help text is a string, and one of Hydra's is not.
+STRICT_ARGPARSE = """
+import argparse
+add = argparse.ArgumentParser.add_argument
+def checked(self, *names, **options):
+    "%" in (options.get("help") or "")
+    return add(self, *names, **options)
+argparse.ArgumentParser.add_argument = checked
+"""
+FATED = ["sweep", "model._target_=fated.Net", "devices=2", "method=dds", "workers=1"]
 
-def test_a_sweep_is_killed_started_again_and_ends_in_a_report():
-    words = ["sweep", *TINY, "devices=2,3", "channel.power_dbm=-4,0", "channel.deadline_s=0.5,1"]
-    words += ["rounds=100", "checkpoint_every=5", "eval_every=50"]
 
-    def broken():
-        runs = Path().glob("sweeps/*/devices*")
-        return [r for r in runs if 10 < rounds_done(r) < 60 and not (r / "summary.json").exists()]
+@pytest.fixture(autouse=True)
+def no_figures(monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, to, **k: _touch(to))
+
+
+def _touch(target):
+    if isinstance(target, Path):
+        target.touch()
+
+
+def test_a_sweep_is_killed_started_again_and_ends_in_a_report(capsys):
+    Path("fated.py").write_text(MODEL)
+    Path("slow").touch()
+    words = [*FATED, "model.fate=plain,dawdle", "rounds=100", "eval_every=50"]
+    words.append("hydra.launcher.n_jobs=2")
 
     process = started(*words)
     try:
-        wait_until(lambda: list(Path().glob("sweeps/*/*/summary.json")) and broken())
+        [finished] = wait_until(lambda: list(Path().glob("sweeps/*/*/summary.json")))
+        [broken] = wait_until(lambda: list(Path().glob("sweeps/*/fate=dawdle*")))
+        wait_until(lambda: rounds_done(broken) > 1)
         family = psutil.Process(process.pid).children(recursive=True)
     finally:
         process.kill()
     process.wait()
-    wait_until(lambda: not alive([p for p in family if p.is_running() and "run" in _words(p)]), 60)
-    finished = {file: file.stat().st_mtime_ns for file in Path().glob("sweeps/*/*/summary.json")}
-    begun = {
-        f: f.read_text()[:600]
-        for f in Path().glob("sweeps/*/*/rounds.csv")
-        if rounds_done(f.parent) > 10
-    }
+    wait_until(lambda: not [p for p in alive(family) if "run" in _words(p)])
+    assert not (broken / "summary.json").exists()
+    then, head = finished.stat().st_mtime_ns, (broken / "rounds.csv").read_text().splitlines()[:2]
 
-    again = command(*words)
-    assert again.returncode == 0 and re.search(r"runs \d/8 .* left", again.stderr)
-    assert all(file.stat().st_mtime_ns == then for file, then in finished.items())
+    Path("slow").unlink()
+    assert main(words) == 0
+    said = capsys.readouterr()
+    assert "1 done, 1 to go" in said.out and re.search(r"runs 2/2 .* left", said.err)
+    assert finished.stat().st_mtime_ns == then
     # Rows hold measured times, so a run that began again would have other text.
-    assert all(file.read_text().startswith(head) for file, head in begun.items())
-    [sweep] = Path("sweeps").iterdir()
-    results = pd.read_csv(sweep / "results.csv")
-    assert len(results) == 8 and (sweep / "report.html").exists() and 0 < len(finished) < 8
-    for folder in (file.parent for file in begun if file.with_name("summary.json") not in finished):
-        settings = {k: v for k, v in spfl.load(folder).settings.items() if k != "out"}
-        assert spfl.run(settings).summary["model_sha256"] == summary(folder)["model_sha256"]
-    assert f"{len(finished)} done, {8 - len(finished)} to go" in again.stdout
+    assert (broken / "rounds.csv").read_text().splitlines()[:2] == head
+    assert len(pd.read_csv(broken.with_name("results.csv"))) == 2
+    assert broken.with_name("report.html").exists()
+    # The two differ only in their pace.
+    assert summary(broken)["model_sha256"] == summary(finished.parent)["model_sha256"]
 
 
 def _words(process):
@@ -56,33 +88,35 @@ def _words(process):
         return []
 
 
-def test_failures_are_listed_and_stop_nothing_else(tmp_path):
-    (tmp_path / "fragile.py").write_text(
-        "import os, torch\n"
-        "def net(crash):\n"
-        "    if crash: os.kill(os.getpid(), 9)\n"
-        "    return torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(64, 10))\n"
-    )
-    words = "model._target_=fragile.net", "model.crash=true,false", "train.learning_rate=0.1,1e30"
-    done = command("sweep", *words, "devices=2", "rounds=3", "out=my sweep")
-    assert done.returncode == 1 and "3 of 4 runs failed" in done.stderr
-    assert done.stderr.count("killed by signal 9") == 2 and "diverged" in done.stderr
-    assert pd.read_csv("my sweep/results.csv").diverged.tolist() == [0, 1]
+def test_failures_are_listed_and_not_even_a_dead_launcher_stops_the_rest(monkeypatch, capsys):
+    Path("fated.py").write_text(MODEL)
+    Path("site").mkdir()
+    Path("site/sitecustomize.py").write_text(STRICT_ARGPARSE)
+    monkeypatch.setenv("PYTHONPATH", str(Path("site").absolute()))
+    words = "model.fate=crash,orphan,diverge", "rounds=3", "hydra.launcher.n_jobs=1"
+    assert main([*FATED, *words, "out=my sweep"]) == 1
+    said = capsys.readouterr().err
+    assert "2 of 3 runs failed" in said and "Trying fate=orphan" in said
+    assert said.count("killed by signal 9") == 1 and "diverged" in said
+    assert sorted(pd.read_csv("my sweep/results.csv").diverged) == [0, 1]
 
 
-def test_submitit_in_its_local_mode_and_reuse():
+def test_submitit_in_its_local_mode_and_reuse(capsys):
     pytest.importorskip("submitit")
     spfl.run(*TINY, rounds=2, seed=0, out="old/run")
     launcher = "hydra/launcher=submitit_local", "hydra.launcher.timeout_min=5"
-    done = command("sweep", *TINY, "rounds=2", "seed=0,1", *launcher, "out=s", "--reuse", "old")
-    assert done.returncode == 0 and "1 done, 1 to go" in done.stdout
+    assert main(["sweep", *TINY, "rounds=2", "seed=0,1", *launcher, "out=s", "--reuse", "old"]) == 0
+    assert "1 done, 1 to go" in capsys.readouterr().out
     assert list(Path("s/.sweep/hydra/.submitit").iterdir())
-    assert sorted(json.loads(f.read_text())["seed"] for f in Path("s").glob("*/summary.json")) == [
-        0,
-        1,
-    ]
+    seeds = [json.loads(file.read_text())["seed"] for file in Path("s").glob("*/summary.json")]
+    assert sorted(seeds) == [0, 1]
 
 
-def test_one_bad_value_refuses_the_whole_sweep(tmp_path):
-    done = command("sweep", "devices=2,0")
-    assert done.returncode == 2 and "devices=0" in done.stderr and not list(tmp_path.iterdir())
+def test_one_bad_value_refuses_the_whole_sweep(tmp_path, capsys):
+    assert main(["sweep", "devices=2,0"]) == 2
+    assert "devices=0" in capsys.readouterr().err and not list(tmp_path.iterdir())
+
+
+def test_a_launcher_that_cannot_start_says_why(capsys):
+    assert main(["sweep", "seed=0", "hydra.launcher.n_jbos=2"]) == 1
+    assert "hydra.launcher.n_jbos" in capsys.readouterr().err
