@@ -25,7 +25,7 @@ class Net(torch.nn.Linear):
             os.kill(os.getppid(), 9)
     def forward(self, x):
         time.sleep(self.fate == "dawdle" and os.path.exists("slow"))
-        return super().forward(x.flatten(1) * (1e25 if self.fate == "diverge" else 1))
+        return super().forward(x.flatten(1) * (1e12 if self.fate == "diverge" else 1))
 """
 # Python 3.14 checks that each help text is a string, and one of Hydra's is not.
 STRICT_ARGPARSE = """
