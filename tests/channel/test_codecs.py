@@ -1,3 +1,5 @@
+from itertools import product
+
 import numpy as np
 import pytest
 from toy import distance
@@ -71,8 +73,10 @@ def test_the_levels_are_those_that_max_published():
     assert lloyd_max.levels(2) == pytest.approx([0.2451, 0.7560, 1.344, 2.152], abs=1e-3)
 
 
-@pytest.mark.parametrize("length", [10, 300, 6000])
-@pytest.mark.parametrize("shape", ["gaussian", "heavy", "one-hot"])
+# The shortest vectors get a uniform rotation, so their shape cannot matter.
+@pytest.mark.parametrize(
+    ("length", "shape"), [(10, "heavy"), *product([300, 6000], ["gaussian", "heavy", "one-hot"])]
+)
 @pytest.mark.parametrize(("share", "bits"), [(0.3, 0), (1, 0), (1, 3)])
 def test_the_rotated_codec_has_no_bias_and_the_predicted_error(length, shape, share, bits):
     rng, codec = np.random.default_rng(2), RotatedCodec(length)

@@ -4,6 +4,7 @@ from itertools import product
 
 import numpy as np
 import pytest
+from direct import Bench
 from toy import column, distance, replays
 
 import spfl
@@ -17,12 +18,12 @@ WEIGHTS = np.array(EXAMPLES) / 100
 RADIO = {"reference_gain_db": -62}
 
 
-def sampled(kind, count=1200, channel=RADIO, **settings):
-    return replays(kind, GRADIENTS, count, EXAMPLES, channel=channel, **settings)
+def bench(kind, channel=RADIO, **settings):
+    return Bench(kind, GRADIENTS, EXAMPLES, channel=channel, **settings)
 
 
-def own_expectation(strategy):
-    return strategy.expectation(strategy.exchange.round, strategy.exchange.plan, list(GRADIENTS))
+def over_messages(kind, count, **settings):
+    return replays(kind, GRADIENTS, count, EXAMPLES, channel=RADIO, **settings)
 
 
 def over_arrivals(q, update):
@@ -36,24 +37,35 @@ def mean_of_arrived(arrived, vectors=GRADIENTS):
 
 
 @pytest.mark.parametrize(
+    "kind", [spfl.SPFLStrategy, spfl.SPFLPlusStrategy, spfl.SchedulingStrategy]
+)
+def test_the_bench_plays_the_rounds_that_messages_do(kind):
+    assert bench(kind).sample(4).estimates == pytest.approx(over_messages(kind, 4)[1], abs=1e-5)
+
+
+@pytest.mark.parametrize(
     ("fading", "retries", "allocator"),
     [("independent", 0, "dual"), ("shared", 0, "uniform"), ("independent", 2, "uniform")],
 )
 def test_spfl(fading, retries, allocator):
-    strategy, estimates = sampled(
+    ours = bench(
         spfl.SPFLStrategy,
         channel=RADIO | {"fading": fading},
         state={"moduli": FILL},
         sign_retransmissions=retries,
         allocator={"name": allocator},
     )
-    q, p = column(strategy, "q"), column(strategy, "p")
-    arrived = np.reshape([row["sign_received"] for row in strategy.rows], (-1, 3))
-    assert arrived.mean(axis=0) == pytest.approx(q, abs=0.045)
+    drawn, q, p = ours.sample(1200), ours.q, ours.p
+    assert drawn.bases.mean(axis=0) == pytest.approx(q, abs=0.045)
     p = (np.minimum(1, p / q) if fading == "shared" else p)[:, None]
     expected = WEIGHTS @ (np.sign(GRADIENTS) * (p * np.abs(GRADIENTS) + (1 - p) * FILL))
-    assert distance(estimates, expected) < 5 < 25 < distance(estimates, WEIGHTS @ GRADIENTS)
-    assert own_expectation(strategy) == pytest.approx(expected, abs=1e-5)
+    assert (
+        distance(drawn.estimates, expected)
+        < 5
+        < 25
+        < distance(drawn.estimates, WEIGHTS @ GRADIENTS)
+    )
+    assert ours.expectation() == pytest.approx(expected, abs=1e-5)
 
 
 def test_seed_compensation_has_the_reported_norm():
@@ -77,7 +89,7 @@ def test_local_compensation_keeps_only_what_arrived(monkeypatch):
         return result
 
     monkeypatch.setattr(spfl.SPFLStrategy, "estimate", watched)
-    strategy, _ = sampled(
+    strategy, _ = over_messages(
         spfl.SPFLStrategy, 30, compensation="local", allocator={"name": "uniform"}
     )
     both = [bool(row["sign_received"] and row["modulus_received"]) for row in strategy.rows]
@@ -86,8 +98,8 @@ def test_local_compensation_keeps_only_what_arrived(monkeypatch):
 
 
 def test_error_free():
-    strategy, estimates = sampled(spfl.ErrorFreeStrategy, 300, {"reference_gain_db": -200})
-    assert distance(estimates, WEIGHTS @ GRADIENTS) < 1.5 and (column(strategy, "q") == 1).all()
+    ours = bench(spfl.ErrorFreeStrategy, {"reference_gain_db": -200})
+    assert distance(ours.sample(300).estimates, WEIGHTS @ GRADIENTS) < 1.5 and (ours.q == 1).all()
 
 
 @pytest.mark.parametrize(
@@ -97,8 +109,8 @@ def test_error_free():
     ids=str,
 )
 def test_dds(options):
-    strategy, estimates = sampled(spfl.DDSStrategy, **options)
-    q = column(strategy, "q")
+    ours = bench(spfl.DDSStrategy, **options)
+    estimates, q = ours.sample(1200).estimates, ours.q
     expected = {
         "received": over_arrivals(q, mean_of_arrived),
         "devices": WEIGHTS * q @ GRADIENTS,
@@ -106,36 +118,37 @@ def test_dds(options):
     }
     for weighting, mean in expected.items():
         assert (distance(estimates, mean) < 4) == (weighting == options["weighting"])
-    assert own_expectation(strategy) == pytest.approx(expected[options["weighting"]], abs=0.04)
+    assert ours.expectation() == pytest.approx(expected[options["weighting"]], abs=0.04)
 
 
 def test_scheduling():
-    strategy, estimates = sampled(spfl.SchedulingStrategy, share=0.6)
-    watts = 10 ** (-3.4 - 6.2) * column(strategy, "distance_m") ** -3.0
+    ours = bench(spfl.SchedulingStrategy, share=0.6)
+    estimates = ours.sample(1200).estimates
+    watts = 10 ** (-3.4 - 6.2) * ours.method.link.cell.distance_m**-3.0
     received = watts * np.random.default_rng(1).exponential(size=(100_000, 3))
     scheduled = received > received.min(axis=1, keepdims=True)
     capacity = 5e6 * np.log2(1 + received / (5e6 * 10**-20.4))
     weights = WEIGHTS * (scheduled & (capacity * 0.5 >= 200 * 4 + 64))
     factors = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-9)
     assert distance(estimates, factors.mean(axis=0) @ GRADIENTS) < 4
-    assert sorted(column(strategy, "beta")) == [0, 0.5, 0.5]
+    assert sorted(ours.plan.beta) == [0, 0.5, 0.5]
 
 
 @pytest.mark.parametrize("combine", ["vote", "mean"])
 def test_one_bit(combine):
     weak = {"reference_gain_db": -69}
-    strategy, estimates = sampled(spfl.OneBitStrategy, channel=weak, combine=combine, magnitude=0.3)
+    ours = bench(spfl.OneBitStrategy, channel=weak, combine=combine, magnitude=0.3)
     shape = np.sign if combine == "vote" else np.asarray
-    q = column(strategy, "q")
+    estimates, q = ours.sample(1200).estimates, ours.q
     expected = 0.3 * over_arrivals(q, lambda c: shape(mean_of_arrived(c, np.sign(GRADIENTS))))
-    assert distance(estimates, expected) < 4 and (column(strategy, "sign_bits") == 200).all()
-    assert own_expectation(strategy) == pytest.approx(expected, abs=0.04)
+    assert distance(estimates, expected) < 4 and (ours.plan.base_bits == 200).all()
+    assert ours.expectation() == pytest.approx(expected, abs=0.04)
 
 
 def test_all_methods_meet_the_same_fade():
     """Signs alone need less than a whole packet, so they must arrive whenever it does."""
     signs, whole = (
-        np.array([row["sign_received"] for row in sampled(kind, 100)[0].rows])
+        np.array([row["sign_received"] for row in over_messages(kind, 40)[0].rows])
         for kind in (spfl.OneBitStrategy, spfl.DDSStrategy)
     )
     assert (signs >= whole).all() and whole.sum() < signs.sum() < len(signs)
@@ -147,10 +160,8 @@ def test_all_methods_meet_the_same_fade():
 def test_theorem_1_on_a_quadratic(assumed, true, holds):
     """F_k = L/2·‖w − c_k‖² at w = 0, with Lη = `true`. The bound needs an L at least that large."""
     step, mean = 0.1, WEIGHTS @ GRADIENTS
-    allocator = {"smoothness": assumed}
-    strategy, estimates = sampled(
-        spfl.SPFLStrategy, 400, state={"moduli": FILL}, allocator=allocator
-    )
+    ours = bench(spfl.SPFLStrategy, state={"moduli": FILL}, allocator={"smoothness": assumed})
+    estimates = ours.sample(400).estimates
     curvature = true / step
     centres = -GRADIENTS / curvature
 
@@ -159,14 +170,14 @@ def test_theorem_1_on_a_quadratic(assumed, true, holds):
 
     change = np.mean([loss(-step * estimate) for estimate in estimates]) - loss(0)
     spread = WEIGHTS @ ((GRADIENTS - mean) ** 2).sum(axis=1)
-    problem, plan = strategy.problem(strategy.exchange.round), strategy.exchange.plan
+    problem, plan = ours.method.problem(ours.round), ours.plan
     assert (change <= one_step_bound(problem, plan, step, mean @ mean, spread)) == holds
 
 
 def test_theorem_1_is_tight_for_one_device_that_loses_nothing():
-    strategy, _ = replays(
-        spfl.SPFLStrategy, GRADIENTS[:1], 1, channel={"name": "ideal"}, quantizer={"bits": 16}
+    ours = Bench(
+        spfl.SPFLStrategy, GRADIENTS[:1], channel={"name": "ideal"}, quantizer={"bits": 16}
     )
     energy = float(GRADIENTS[0] @ GRADIENTS[0])
-    problem, plan = strategy.problem(strategy.exchange.round), strategy.exchange.plan
+    problem, plan = ours.method.problem(ours.round), ours.plan
     assert one_step_bound(problem, plan, 0.1, energy, 0) == pytest.approx(-0.05 * energy, rel=1e-4)

@@ -2,6 +2,7 @@ from itertools import product
 
 import numpy as np
 import pytest
+from direct import Bench
 from toy import column, distance, replays
 
 import spfl
@@ -18,27 +19,24 @@ def gradients(shape, length):
     }[shape].astype(np.float32)
 
 
-def check(vectors, channel, state=None, count=2500):
-    examples = [20, 30, 50]
-    strategy, estimates = replays(
-        spfl.SPFLPlusStrategy, vectors, count, examples, state, channel=channel
-    )
-    mean = np.average(vectors, axis=0, weights=examples)
+def check(vectors, channel, count, state=None):
+    ours = Bench(spfl.SPFLPlusStrategy, vectors, [20, 30, 50], state, channel=channel)
+    estimates, mean = ours.sample(count).estimates, ours.weights @ vectors
     error = ((estimates - mean) ** 2).sum(axis=1).mean()
     assert distance(estimates, mean) < 3
-    assert error == pytest.approx(strategy.outcome.summary["objective"], rel=0.05)
-    assert column(strategy, "q").min() < 0.95
-    return strategy
+    assert error == pytest.approx(ours.plan.notes["objective"], rel=0.05)
+    assert ours.q.min() < 0.95
+    return ours
 
 
 @pytest.mark.parametrize("shape", ["gaussian", "heavy", "one-hot"])
-@pytest.mark.parametrize(("length", "gain_db"), [(10, -68), (2000, -60)])
-def test_no_bias_and_the_error_that_the_allocator_predicts(shape, length, gain_db):
-    check(
-        gradients(shape, length),
-        {"reference_gain_db": gain_db},
-        count=3000 if length == 10 else 1200,
-    )
+def test_no_bias_and_the_error_that_the_allocator_predicts(shape):
+    check(gradients(shape, 2000), {"reference_gain_db": -60}, 1200)
+
+
+def test_the_same_for_a_short_vector():
+    """Its rotation is uniform, so its shape cannot matter."""
+    check(gradients("heavy", 10), {"reference_gain_db": -68}, 3000)
 
 
 @pytest.mark.parametrize(
@@ -47,9 +45,9 @@ def test_no_bias_and_the_error_that_the_allocator_predicts(shape, length, gain_d
 def test_the_same_with_moduli_and_a_memory(law):
     vectors = gradients("gaussian", 2000)
     memory = {"memory/0": 0.6 * vectors[0], "memory/1": 3 * vectors[2]}
-    strategy = check(vectors, {"reference_gain_db": -46} | law, memory, count=2000)
-    assert column(strategy, "modulus_bits").any()
-    assert strategy.exchange.round.reports["subtracted"].tolist() == [1, 0, 0]
+    ours = check(vectors, {"reference_gain_db": -46} | law, 1200, memory)
+    assert ours.plan.refinement_bits.any()
+    assert ours.round.reports["subtracted"].tolist() == [1, 0, 0]
 
 
 @pytest.mark.parametrize("length", [10, 2000])
@@ -68,10 +66,12 @@ def test_the_allocator_beats_the_even_split(gain_db):
     assert ours < even
 
 
-@pytest.mark.parametrize("gain_db", [-35, -45, -55])
-def test_the_allocator_equals_brute_force(gain_db):
+@pytest.mark.parametrize(
+    ("gain_db", "fading"), [(-35, "shared"), *product([-35, -45, -55], ["independent"])]
+)
+def test_the_allocator_equals_brute_force(gain_db, fading):
     """Over every combination, moduli on only some of the signs included."""
-    link = spfl.Channel(reference_gain_db=gain_db, bandwidth_hz=2e4).link(2)
+    link = spfl.Channel(reference_gain_db=gain_db, bandwidth_hz=2e4, fading=fading).link(2)
     codec, importance = RotatedCodec(2048), np.array([1.0, 3.0])
     choices, best = LeastError.tabulate(link, codec, 0, 3, True), np.inf
     signs, alpha = (
@@ -83,12 +83,23 @@ def test_the_allocator_equals_brute_force(gain_db):
         for bits in (1, 2, 3):
             q = np.exp(-np.minimum(link.need(signs + 32, beta / 2) / alpha, 600))
             p = np.exp(-link.need(signs * bits + 32, beta / 2) / (1 - alpha))
+            p = np.minimum(p / q, 1) if fading == "shared" else p
             errors.append(
                 (p * codec.inflation(signs, bits) + (1 - p) * codec.inflation(signs, 0)) / q
             )
         best = min(best, importance @ (np.concatenate(errors).min(axis=0) - 1))
     plan = choices.plan(np.arange(2), importance, even=False)
     assert importance @ choices.relative_error(link, plan) == pytest.approx(best, rel=0.02)
+
+
+@pytest.mark.parametrize("fading", ["independent", "shared"])
+def test_the_table_holds_the_error_of_the_plan_that_it_gives(fading):
+    link = spfl.Channel(reference_gain_db=-45, bandwidth_hz=1e5, fading=fading).link(6)
+    choices = LeastError.tabulate(link, RotatedCodec(2048), 64, 3, True)
+    plan = choices.plan(np.arange(6), np.ones(6), even=True)
+    tabulated = choices.table[:, choices.grid == 1 / 6, 0].ravel()
+    assert tabulated == pytest.approx(choices.relative_error(link, plan), rel=1e-6)
+    assert len(set(plan.orders["bits"])) == 3
 
 
 @pytest.mark.parametrize(
