@@ -5,7 +5,9 @@ from itertools import product
 
 import numpy as np
 import pytest
-from problems import device_cost, problem, random_case, size
+from problems import device_cost, objective, problem, random_case, size
+from scipy.optimize import minimize
+from scipy.special import softmax
 
 from spfl.channel.fading import Fading
 from spfl.strategy.allocation import barrier, dual, sca
@@ -13,6 +15,15 @@ from spfl.strategy.allocation.power import best_power
 from spfl.strategy.allocation.search import divide_band
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+def least(cost, shares):
+    """The division of the band that Nelder and Mead's search finds from the even one."""
+    options = {"initial_simplex": np.eye(shares, shares - 1) / 2, "xatol": 1e-3}
+    found = minimize(
+        lambda x: cost(softmax([*x, 0])), [0] * (shares - 1), method="Nelder-Mead", options=options
+    )
+    return softmax([*found.x, 0])
 
 
 @pytest.mark.parametrize("devices", [2, 3, 4])
@@ -49,6 +60,36 @@ def test_each_device_gets_its_best_power(gain_db):
         assert device_cost(case, device, alpha, 0.05) <= best + 1e-5 * abs(best)
 
 
+@pytest.mark.parametrize("weight", [0.01, 1, 100])
+def test_barrier_descends_to_the_least_of_g_and_its_walls(weight):
+    case, alpha = random_case(1, 3, -38), np.array([0.3, 0.5, 0.8])
+
+    def walled(beta):
+        walls = np.log(beta * (1 - beta)).sum() + np.log(1 - beta.sum())
+        return objective(case, alpha, beta) / weight - walls
+
+    best = walled(least(lambda shares: walled(shares[:3]), 4)[:3])
+    for start in ([0.33, 0.33, 0.33], [0.7, 0.1, 0.1]):
+        found = barrier._descend(problem(case), alpha, np.array(start), weight)
+        assert walled(found) == pytest.approx(best, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sca_stays_at_a_minimum_since_its_bound_has_the_true_slope(seed):
+    case, alpha = random_case(seed, 4, -38), np.full(4, 0.4)
+    beta = least(lambda shares: objective(case, alpha, shares), 4)
+    program = sca._program(4)
+    program.approximate(problem(case), alpha, beta)
+    assert beta * program.solve("CLARABEL") == pytest.approx(beta, abs=2e-3)
+
+
+def test_duals_first_table_is_interpolated_exactly_for_a_cubic():
+    shares = dual._shares(5, 20)
+    known, filled = (np.log(beta[1:]) ** 3 for beta in (shares.computed, shares.filled))
+    assert shares.weights @ np.append(7, known) == pytest.approx(np.append(7, filled), abs=1e-6)
+    assert shares.filled[-1] == pytest.approx(1)
+
+
 def test_dual_solves_copies_of_a_cell_as_well_as_the_cell():
     """With 40 devices, the tables are built in blocks."""
     case = random_case(2, 5, -36)
@@ -81,3 +122,4 @@ def test_the_quick_g_is_the_exact_one_with_retries(shared):
     assert quick == pytest.approx(case.costs(alpha, beta), rel=1e-6)
     q = case.link.success(case.plan(alpha, beta))[0]
     assert q == pytest.approx(1 - (1 - np.exp(-sign / alpha)) ** 3)
+    assert not case.plan(alpha, 0 * beta).refinement_bits.any()

@@ -174,7 +174,7 @@ def test_spfl_plus_expects_the_true_mean_where_that_is_known():
     assert bench(spfl.SPFLPlusStrategy).expectation() == pytest.approx(
         WEIGHTS @ GRADIENTS, abs=1e-6
     )
-    assert bench(spfl.SPFLStrategy, weighting="normalized", **EVEN).expectation() is None
+    assert bench(spfl.SPFLStrategy, normalized=True, **EVEN).expectation() is None
     plain = bench(spfl.SPFLPlusStrategy, rotation=False, memory=False)
     assert plain.expectation() is None
     assert (plain.estimate([1, 0, 0], NONE) * GRADIENTS[0] >= 0).all() and not plain.method.state
@@ -182,7 +182,7 @@ def test_spfl_plus_expects_the_true_mean_where_that_is_known():
 
 def test_spfl_plus_predicts_its_error_without_the_devices_that_have_nothing_to_send():
     gradients = GRADIENTS * np.float32([[0], [0.01], [1]])
-    ours = bench(spfl.SPFLPlusStrategy, gradients=gradients, modulus_bits=0)
+    ours = bench(spfl.SPFLPlusStrategy, -74, gradients, modulus_bits=0)
     errors = ours.method.codec.inflation(ours.plan.orders["signs"], 0)[1:] / ours.q[1:] - 1
     expected = (WEIGHTS**2 * (gradients**2).sum(axis=1))[1:] @ errors
     assert ours.plan.notes["objective"] == pytest.approx(expected, rel=1e-6)

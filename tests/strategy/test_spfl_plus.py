@@ -92,14 +92,17 @@ def test_the_allocator_equals_brute_force(gain_db, fading):
     assert importance @ choices.relative_error(link, plan) == pytest.approx(best, rel=0.02)
 
 
-@pytest.mark.parametrize("fading", ["independent", "shared"])
-def test_the_table_holds_the_error_of_the_plan_that_it_gives(fading):
-    link = spfl.Channel(reference_gain_db=-45, bandwidth_hz=1e5, fading=fading).link(6)
+@pytest.mark.parametrize(
+    ("fading", "bandwidth_hz", "depths"),
+    [("independent", 1e5, 3), ("shared", 1e5, 3), ("independent", 3e3, 1)],
+)
+def test_the_table_holds_the_error_of_the_plan_that_it_gives(fading, bandwidth_hz, depths):
+    link = spfl.Channel(reference_gain_db=-45, bandwidth_hz=bandwidth_hz, fading=fading).link(6)
     choices = LeastError.tabulate(link, RotatedCodec(2048), 64, 3, True)
     plan = choices.plan(np.arange(6), np.ones(6), even=True)
     tabulated = choices.table[:, choices.grid == 1 / 6, 0].ravel()
     assert tabulated == pytest.approx(choices.relative_error(link, plan), rel=1e-6)
-    assert len(set(plan.orders["bits"])) == 3
+    assert len(set(plan.orders["bits"])) == depths
 
 
 @pytest.mark.parametrize(
