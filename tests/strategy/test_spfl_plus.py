@@ -103,6 +103,9 @@ def test_the_table_holds_the_error_of_the_plan_that_it_gives(fading, bandwidth_h
     tabulated = choices.table[:, choices.grid == 1 / 6, 0].ravel()
     assert tabulated == pytest.approx(choices.relative_error(link, plan), rel=1e-6)
     assert len(set(plan.orders["bits"])) == depths
+    uneven = choices.plan(np.arange(6), np.arange(1.0, 7), even=False)
+    fitting = np.where(choices.grid <= uneven.beta[:, None] + 1e-12, choices.table[..., 0], np.inf)
+    assert (choices.relative_error(link, uneven) <= fitting.min(axis=1) * (1 + 1e-9)).all()
 
 
 @pytest.mark.parametrize(
