@@ -48,7 +48,7 @@ def _serve(grid: Grid, settings: Settings, launched: bool) -> None:
     evaluator = Evaluator(settings, datasets.checked(settings, need_train=False))
     print(summary.introduce(evaluator.data), flush=True)
     strategy = build_strategy(settings, evaluator.buffer_names)
-    strategy.enclosures = user_code.enclosed(settings)
+    strategy.enclose(user_code.enclosed(settings))
     if settings.devices is None:
         settings = settings.model_copy(update={"devices": strategy.connect(grid)})
     with folder.claimed(settings) as path, stop_requests() as signalled:

@@ -20,7 +20,10 @@ def of_totals(
     sent = totals["signs_sent"] + totals["moduli_sent"]
     lost = totals["signs_lost"] + totals["moduli_lost"]
     warnings = list(data.warnings)
-    if sent and lost <= _RARE * sent and not strategy.make_link(settings.devices or 1).ideal:
+    # A method that knows the fade avoids losses by design.
+    may_lose = "fade" not in strategy.assumptions(strategy.options)
+    may_lose = may_lose and not strategy.make_link(settings.devices or 1).ideal
+    if sent and may_lose and lost <= _RARE * sent:
         warnings.append(
             f"The channel lost {'almost ' * bool(lost)}nothing, so all methods will look alike. "
             "Lower channel.reference_gain_db; `spfl plan` shows the effect."

@@ -54,8 +54,7 @@ class UplinkStrategy(Method, FedAvg):
         """The last round that was planned."""
         self.outcome: Outcome | None = None
         """The last round that was finished."""
-        self.enclosures: dict[str, ConfigRecord] = {}
-        """Records that go down with the model, by name."""
+        self._enclosed: dict[str, ConfigRecord] = {}
         self._timeout_s = self.setup.server.timeout_s
         self._buffer_names = None if buffers is None else set(buffers)
         self._brief: dict[str, str] = {}
@@ -92,7 +91,7 @@ class UplinkStrategy(Method, FedAvg):
         self._devices = Devices(
             *(grid, self.roster, self._device_states, self.setup.seed, server_round),
             self._timeout_s,
-            {protocol.ARRAYS: arrays, protocol.CONFIG: config, **self.enclosures},
+            {protocol.ARRAYS: arrays, protocol.CONFIG: config, **self._enclosed},
             self._brief,
         )
         self._playing = play(self, self._devices, {name: view(a) for name, a in arrays.items()})
@@ -108,6 +107,10 @@ class UplinkStrategy(Method, FedAvg):
         assert self.outcome is not None
         arrays = record(ArrayRecord, {name: saved(a) for name, a in self.outcome.model.items()})
         return arrays, MetricRecord(dict(self.outcome.summary))
+
+    def enclose(self, records: Mapping[str, ConfigRecord]) -> None:
+        """Have these records go down with the model, under their names."""
+        self._enclosed |= records
 
     def connect(self, grid: Grid) -> int:
         """Wait for the devices if that is yet to do, and return their number."""
