@@ -58,7 +58,11 @@ def test_cells_that_no_signal_or_every_signal_crosses(name, gain_db):
     assert min(answer["q"]) > 0.99 if gain_db > 0 else min(answer["q"]) < 1e-6
 
 
-@pytest.mark.parametrize(("devices", "seed"), [(k, s) for k in (2, 3, 8) for s in range(7)])
+# Devices and seeds on which a search that stops early misses the optimum by over 0.1%.
+HARD = [(2, 33), (3, 8), (3, 52), (8, 38), (8, 43), (8, 49)]
+
+
+@pytest.mark.parametrize(("devices", "seed"), HARD + [(k, s) for k in (2, 3, 8) for s in range(7)])
 def test_dual_equals_brute_force_and_its_bound_lies_below(devices, seed):
     case = random_case(seed, devices)
     best, answer = exhaustive(case, 500), checked(case, "dual")
