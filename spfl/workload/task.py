@@ -167,7 +167,9 @@ def _found(name: str, setting: str, settings: Settings) -> Measure:
 
 def _as_sklearn_wants(function: Callable[..., Any], classifies: bool) -> Measure:
     """scikit-learn takes the truth first, and then answers or probabilities in place of scores."""
-    wants_answers = not {"y_score", "y_proba"} & set(inspect.signature(function).parameters)
+    named = {"y_score", "y_proba"} & set(inspect.signature(function).parameters)
+    # Before scikit-learn 1.9, the log losses call their probabilities `y_pred`.
+    wants_answers = not named and "log_loss" not in getattr(function, "__name__", "")
 
     def measure(scores: Tensor, labels: Tensor) -> Any:
         if classifies and wants_answers:
