@@ -13,6 +13,7 @@ sys.path.append(str(Path(__file__).parents[1] / "tests/support"))
 
 import allocation
 import coding
+import deployed
 import footprint
 import rounds
 
@@ -29,6 +30,7 @@ PARTS = {
     "devices": footprint.many_devices,
     "resnet": footprint.resnet,
     "device": footprint.one_device,
+    "deployed": deployed.against_fedavg,
 }
 
 if __name__ == "__main__":

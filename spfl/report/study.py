@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from spfl.conf.errors import SpflError
-from spfl.conf.identity import defaults
+from spfl.conf.identity import defaults, plain
 from spfl.conf.resume import CONFIG, FREE
 from spfl.conf.settings_file import read_settings
 from spfl.report.provenance import disagreements
@@ -208,11 +208,10 @@ def read_run(path: Path) -> Run:
         raise SpflError(summary["message"])
     settings = read_settings(path / CONFIG)
     target = settings["method._target_"]
-    usual = defaults(
-        target if target.startswith("spfl.") else None
-    )  # A report runs no user's code.
+    # A report runs no user's code.
+    usual = defaults(target if target.startswith("spfl.") else None)
     settings |= {key: value for key, value in usual.items() if key not in settings}
-    settings = {key: shown(v) if isinstance(v, list) else v for key, v in settings.items()}
+    settings = {key: shown(plain(v)) if isinstance(v, list) else v for key, v in settings.items()}
     rounds = pd.read_csv(path / ROUNDS)
     if "bound" not in rounds:
         rounds = rounds.dropna(subset=[n for n in ("accuracy", "loss") if n in rounds], how="all")
