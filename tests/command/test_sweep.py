@@ -24,7 +24,7 @@ class Net(torch.nn.Linear):
             open("orphaned", "w").close()
             os.kill(os.getppid(), 9)
     def forward(self, x):
-        time.sleep(self.fate == "dawdle" and os.path.exists("slow"))
+        time.sleep(0.5 * (self.fate == "dawdle" and os.path.exists("slow")))
         return super().forward(x.flatten(1) * (1e12 if self.fate == "diverge" else 1))
 """
 # Python 3.14 checks that each help text is a string, and one of Hydra's is not.
@@ -53,13 +53,13 @@ def test_a_sweep_is_killed_started_again_and_ends_in_a_report(capsys):
     Path("fated.py").write_text(MODEL)
     Path("slow").touch()
     words = [*FATED, "model.fate=plain,dawdle", "rounds=100", "eval_every=50"]
-    words.append("hydra.launcher.n_jobs=2")
+    words += ["checkpoint_every=2", "hydra.launcher.n_jobs=2"]
 
     process = started(*words)
     try:
         [finished] = wait_until(lambda: list(Path().glob("sweeps/*/*/summary.json")))
         [broken] = wait_until(lambda: list(Path().glob("sweeps/*/fate=dawdle*")))
-        wait_until(lambda: rounds_done(broken) > 1)
+        wait_until(lambda: rounds_done(broken) > 2)
         family = psutil.Process(process.pid).children(recursive=True)
     finally:
         process.kill()
