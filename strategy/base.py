@@ -31,10 +31,10 @@ class UplinkStrategy(Method, FedAvg):
 
     A method supplies `make_codec`, `allocate` and `estimate`; see `Method`.
 
-    Keyword arguments are `seed`, `devices`, `workers`, `channel`, `quantizer`, `allocator`, `server`
-    and `compute`, as in the settings, and the method's own options. The model moves by `step` times
-    the estimate, so 1 averages the clients' updates. `buffers` names the arrays that travel
-    uncoded. Federated evaluation is FedAvg's, and does not cross the channel.
+    Keyword arguments are `seed`, `devices`, `workers`, `channel`, `quantizer`, `allocator`,
+    `server` and `compute`, as in the settings, and the method's own options. The model moves by
+    `step` times the estimate, so 1 averages the clients' updates. `buffers` names the arrays that
+    travel uncoded. Federated evaluation is FedAvg's, and does not cross the channel.
     """
 
     def __init__(
