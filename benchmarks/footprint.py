@@ -15,6 +15,7 @@ from flwr.common import serde
 from rounds import paper
 
 import spfl
+from spfl.client_app import uplink
 from spfl.client_app.app import app
 
 # The high-water mark that Linux keeps for the process. `ru_maxrss` would inherit the parent's.
@@ -70,7 +71,7 @@ def one_device():
         Path("message.pb").write_bytes(serde.message_to_proto(message).SerializeToString())
         Path("context.pb").write_bytes(serde.context_to_proto(node).SerializeToString())
         seconds, peak = measured(code)
-        print(f"  {message.metadata.message_type}: {seconds:.2f} s, {1e3 * peak:.0f} MB")
+        print(f"  {uplink.envelope(message)['step']}: {seconds:.2f} s, {1e3 * peak:.0f} MB")
         return app(message, context)
 
     for method in ("spfl", "spfl_plus"):
