@@ -101,9 +101,9 @@ def full_batch():
 def methods_against_spfl():
     methods = ["spfl", *(name for name in compose.choices("method") if name != "spfl")]
     for gain in (-35, -45, -55):
-        words = paper("train.batch_size=16", "rounds=20", f"channel.reference_gain_db={gain}")
+        words = paper("train.batch_size=16", "rounds=12", f"channel.reference_gain_db={gain}")
         words.append("train.learning_rate=0.001")  # On noise, nothing may diverge.
-        turns = [[round_times([*words, f"method={m}"]) for m in methods] for _ in range(2)]
+        turns = [[round_times([*words, f"method={m}"]) for m in methods] for _ in range(3)]
         spfl, *others = np.median(turns, axis=(0, 2))
         ratios = (f"{m} {t / spfl:.2f}" for m, t in zip(methods[1:], others, strict=True))
         print(f"{gain} dB, against spfl's {1e3 * spfl:.0f} ms: {', '.join(ratios)}; target 1.5")
@@ -116,15 +116,14 @@ def against_pfl():
         spread = ["-m", "torch.distributed.run", f"--nproc-per-node={workers}"]
         spread += ["--master-addr=127.0.0.1", f"--master-port={free_ports(1)[0]}"]
         command = [sys.executable, *spread * (workers > 1), script, "60"]
-        ours, theirs = [], []
+        words = paper("train.batch_size=16", "rounds=60", f"workers={workers}")
+        turns = []
         for _ in range(3):
-            ours += list(
-                round_times(paper("train.batch_size=16", "rounds=60", f"workers={workers}"))
-            )
-            said = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
-            theirs.append(float(re.search(r"median round: ([\d.]+)", said)[1]))
-        ours, theirs = np.median(ours), np.median(theirs)
-        print(f"{workers} cores: pfl takes {theirs / ours:.2f} times our {1e3 * ours:.0f} ms")
+            ours = [np.median(round_times([*words, f"method={m}"])) for m in ("error_free", "spfl")]
+            said = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+            turns.append(float(re.search(r"median round: ([\d.]+)", said)[1]) / np.array(ours))
+        plain, spfl = np.median(turns, axis=0)
+        print(f"{workers} cores: pfl takes {plain:.2f} times error_free, and {spfl:.2f} times spfl")
 
 
 def against_fedavg():

@@ -11,7 +11,7 @@ from flwr.app import Context, Message
 from safetensors.numpy import load, save
 
 from spfl.channel import protocol
-from spfl.channel.codecs.base import Acknowledgement, Codec, Numbers
+from spfl.channel.codecs.base import Acknowledgement, Codec, Numbers, State
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Vector
 from spfl.records import raw
@@ -21,21 +21,28 @@ _SENT = "uplink-sent"
 
 def recalled(
     codec: Codec, gradient: Vector, message: Message, context: Context, key: Key
-) -> tuple[Vector, bool]:
-    """The vector to code, and whether the device has lost a state that it should have had."""
+) -> tuple[Vector, State, bool]:
+    """The vector to code, the state now held, and whether the device had lost its state."""
     content: Any = message.content
     held: Any = context.state
     if protocol.STATE in content:
         _take_back(context, content[protocol.STATE]["copy"].data)
     ack = content[protocol.UPLINK].get("ack")
     restarted = ack is not None and protocol.STATE not in held
-    state = load(held[protocol.STATE]["arrays"].data) if protocol.STATE in held else {}
-    vector, state = codec.recall(gradient, state, _heard(codec, held.get(_SENT), ack, key))
-    if np.isfinite(gradient).all():  # Otherwise it is rejected, and must not spoil later rounds.
-        arrays = {name: np.asarray(array, order="C") for name, array in state.items()}
-        held[protocol.STATE] = raw(arrays=save(arrays))
-        held.pop(_SENT, None)
-    return np.asarray(vector, np.float32), restarted
+    heard = _heard(codec, held.get(_SENT), ack, key)
+    vector, state = codec.recall(gradient, arrays(context), heard)
+    if not np.isfinite(gradient).all():  # It will be rejected, and must not spoil later rounds.
+        return gradient, {}, restarted
+    state = {name: np.asarray(array, order="C") for name, array in state.items()}
+    held[protocol.STATE] = raw(arrays=save(state))
+    held.pop(_SENT, None)
+    return np.asarray(vector, np.float32), state, restarted
+
+
+def arrays(context: Context) -> State:
+    """The codec's state."""
+    record: Any = context.state.get(protocol.STATE)
+    return load(record["arrays"].data) if record else {}
 
 
 def note_sent(context: Context, packets: tuple[bytes, bytes], order: Numbers, key: Key) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from flwr.app import ConfigRecord, Context, Message, MetricRecord, RecordDict
 
 from spfl.channel import protocol
-from spfl.channel.codecs.base import Codec
+from spfl.channel.codecs.base import Codec, State
 from spfl.channel.layout import view
 from spfl.channel.packets import pack_floats
 from spfl.channel.released import Reported
@@ -57,12 +57,16 @@ def report(
     vectors: Any = message.content.get(protocol.VECTORS)
     reference = None if vectors is None else view(vectors["reference"])
     codec, idle = _codec(asked["codec"]), _idle_tensors(gradient, asked["sizes"])
+    held: State = {}
     if codec.keeps_state:
-        gradient, fields["restarted"] = state.recalled(codec, gradient, message, context, key)
+        gradient, held, fields["restarted"] = state.recalled(codec, gradient, message, context, key)
         idle = sorted({*idle} & {*_idle_tensors(gradient, asked["sizes"])})
     kept, numbers = codec.report(gradient, reference, key)
-    purpose = json.dumps([key.round, asked["codec"]]).encode()
-    context.state[_KEPT] = raw(vector=kept, buffers=pack_floats(buffers), purpose=purpose)
+    # With error feedback, what is kept is the state itself, and need not be held twice.
+    alias = next((name for name, array in held.items() if array is kept), None)
+    purpose = json.dumps([key.round, asked["codec"], alias]).encode()
+    vector = kept if alias is None else b""
+    context.state[_KEPT] = raw(vector=vector, buffers=pack_floats(buffers), purpose=purpose)
     scalars = {name: float(value) for name, value in (Reported(numbers) | facts).items()}
     return reply(message, {protocol.REPORT: record(MetricRecord, scalars)}, idle=idle, **fields)
 
@@ -70,15 +74,15 @@ def report(
 def upload(message: Message, context: Context) -> Message:
     """Answer the server's order with packets. The buffers ride at the end of the base packet."""
     kept: Any = context.state.get(_KEPT)
-    key, (kept_in, described) = (
-        key_of(message),
-        json.loads(kept["purpose"].data) if kept else (0, ""),
-    )
+    key = key_of(message)
+    kept_in, described, alias = json.loads(kept["purpose"].data) if kept else (None, "", None)
     if kept_in != key.round:
         raise ValueError("this node holds no gradient for the round; was it restarted?")
     del context.state[_KEPT]
     order: Any = message.content[protocol.ORDER]
     codec, vector = _codec(described), np.frombuffer(kept["vector"].data, kept["vector"].dtype)
+    if alias is not None:
+        vector = state.arrays(context)[alias]
     base, refinement = codec.encode(vector, order, key)
     if codec.keeps_state:
         state.note_sent(context, (base, refinement), order, key)

@@ -37,7 +37,7 @@ def in_order(work: Callable[[T], U], items: Iterable[T], workers: int | None) ->
     pending: deque[Future[U]] = deque()
     for item in items:
         pending.append(_pool(count, os.getpid()).submit(work, item))
-        if len(pending) > count + 1:
+        if len(pending) > count:
             yield pending.popleft().result()
     while pending:
         yield pending.popleft().result()

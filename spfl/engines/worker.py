@@ -55,10 +55,6 @@ class Worker:
                 end_with_parent()
                 self.pipe.close()
                 _leave_the_run_to_the_server()
-                with suppress(
-                    OSError
-                ):  # Waking it must not stall the server, which has more to send.
-                    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
                 _serve(app, theirs, self._progress)
             finally:
                 os._exit(0)
@@ -111,17 +107,20 @@ def _leave_the_run_to_the_server() -> None:
 def _serve(app: App, pipe: Any, progress: Values) -> None:
     with pipe, suppress(EOFError, OSError):
         while True:
-            heads, contents = wire.unpack(pipe.recv_bytes())
-            first = Message(contents[0], *heads[0][:2])
-            for index, (node, kind, config, packed) in enumerate(heads):
-                progress[:] = index, time.monotonic()
-                state = wire.unpack(packed)[1][0] if packed else records.record(RecordDict, {})
-                context = Context(1, node, config, state, {})
-                asked = records.message(contents[index], first, dst_node_id=node, message_type=kind)
-                reason, contents[index] = _answer(app, asked, context)
-                heads[index] = reason, wire.pack(None, [context.state]) if context.state else b""
-            pipe.send_bytes(wire.pack(heads, contents))
-            del heads, contents
+            pipe.send_bytes(_answer_batch(app, *wire.unpack(pipe.recv_bytes()), progress))
+
+
+def _answer_batch(app: App, heads: Any, contents: list[RecordDict], progress: Values) -> bytes:
+    """A function of its own, so that an idle worker holds on to nothing."""
+    pattern = Message(RecordDict(), *heads[0][:2])
+    for index, (node, kind, config, packed) in enumerate(heads):
+        progress[:] = index, time.monotonic()
+        state = wire.unpack(packed)[1][0] if packed else records.record(RecordDict, {})
+        context = Context(1, node, config, state, {})
+        asked = records.message(contents[index], pattern, dst_node_id=node, message_type=kind)
+        reason, contents[index] = _answer(app, asked, context)
+        heads[index] = reason, wire.pack(None, [context.state]) if context.state else b""
+    return wire.pack(heads, contents)
 
 
 def _answer(app: App, message: Message, context: Context) -> tuple[str | None, RecordDict]:
