@@ -94,6 +94,23 @@ class Plan:
         return self.base_bits > 0 if self.analog is None else self.analog.weights > 0
 
     @property
+    def band(self) -> Values:
+        """β, and for those that send a signal, an even part of the band that is left."""
+        if self.analog is None:
+            return self.beta
+        return self.beta + self.senders * (1 - self.beta.sum()) / max(self.senders.sum(), 1)
+
+    def sizes(self, index: int) -> tuple[int, int]:
+        """The bits of the two things that a device's codec must give."""
+        second = 32 * self.analog.symbols if self.analog else self.refinement_bits[index]
+        return self.base_bits[index], second
+
+    def packet_energy(self, attempts: Values | int = 1) -> Values:
+        """What each device's packets spend, as a share of its power for one deadline."""
+        bases = self.alpha * (attempts * (self.base_bits > 0))
+        return bases + (1 - self.alpha) * (self.refinement_bits > 0)
+
+    @property
     def sign_bits(self) -> Values:
         """`base_bits`, as SP-FL calls it."""
         return self.base_bits

@@ -57,11 +57,10 @@ def transmit(link: Link, plan: Plan, fade: Fade) -> Transmission:
     received = np.asarray(through.any(axis=1))
     attempts = np.where(received, through.argmax(axis=1) + 1, through.shape[1])
     attempts = attempts * (plan.base_bits > 0)
-    power_share = plan.alpha * attempts + (1 - plan.alpha) * (plan.refinement_bits > 0)
     return Transmission(
         base_received=received,
         refinement_received=fade.refinement >= refinement_need,
         attempts=attempts,
         bits=plan.base_bits * attempts + plan.refinement_bits,
-        energy_j=link.full_energy_j * power_share,
+        energy_j=link.full_energy_j * plan.packet_energy(attempts),
     )

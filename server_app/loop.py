@@ -200,8 +200,5 @@ class Run:
         facts["model_sha256"] = judge.save_model(last.model, self.path / folder.MODEL)
         draw_run(self.path, self.settings)
         facts |= summary.of_totals(self.settings, last.totals, self._strategy, judge.data)
-        facts["warnings"] += [*self.settings.channel.idle(), *self._strategy.warnings()]
-        facts |= {n: last.totals.get(n, 0) for n in ("downlink_s", "compute_s", "compute_j")}
-        facts["assumes"] = self._strategy.assumed()
         folder.write_json(self.path / folder.SUMMARY, facts)
         return folder.read_json(self.path / folder.SUMMARY)

@@ -19,7 +19,7 @@ def of_totals(
     """The summary's figures and warnings, from a run's running sums."""
     sent = totals["signs_sent"] + totals["moduli_sent"]
     lost = totals["signs_lost"] + totals["moduli_lost"]
-    warnings = list(data.warnings)
+    warnings = [*data.warnings, *settings.channel.idle(), *strategy.warnings()]
     # A method that knows the fade avoids losses by design.
     may_lose = "fade" not in strategy.assumptions(strategy.options)
     may_lose = may_lose and not strategy.make_link(settings.devices or 1).ideal
@@ -57,12 +57,14 @@ def of_totals(
         else None,
         "clock_s": totals["time_s"],
         "energy_j": totals["energy_j"],
+        **{name: totals.get(name, 0) for name in ("downlink_s", "compute_s", "compute_j")},
         "bits": int(totals["bits"] + totals["report_bits"]),
         "allocation_s": totals["allocation_s"],
         "wall_s": totals["wall_s"],
         "solver_failures": int(totals["solver_failures"]),
         **absent,
         "restarted": restarts,
+        "assumes": strategy.assumed(),
         "warnings": warnings,
         "versions": {name: _version(name) for name in ("spfl", "flwr", "torch", "numpy")},
     }

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spfl.channel.analog import real_uses
+from spfl.channel.codecs.base import Numbers
 from spfl.channel.link import Link
 from spfl.channel.plan import Plan
 from spfl.channel.released import Reported, report_name
@@ -33,19 +34,26 @@ def allocate(
 ) -> Planned:
     """The plan for the devices that reported."""
     answers = reports.answers.values()
-    examples = np.array([answer.examples for answer in answers], float)
-    numbers = {
-        name: np.array([answer.numbers[name] for answer in answers])
-        for name in map(report_name, method.codec.reports)
-    }
-    known = fade.estimate if "fade" in method.assumptions(method.options) else None
-    weights = examples / examples.sum()
-    this_round = Round(number, link.devices, weights, Reported(numbers), link, known)
+    examples, scalars = [a.examples for a in answers], [a.numbers for a in answers]
+    this_round = as_known_to(method, number, examples, scalars, link, fade)
     started = time.perf_counter()
     plan = method.allocate(this_round)
     seconds = time.perf_counter() - started
     _refuse_impossible(link, plan)
     return Planned(this_round, plan, _orders(link, plan), seconds)
+
+
+def as_known_to(
+    method: Method, number: int, examples: list[int], scalars: list[Numbers], link: Link, fade: Fade
+) -> Round:
+    """The round as a method may know it. The lists have an entry for each device of the link."""
+    columns = {
+        name: np.array([numbers[name] for numbers in scalars])
+        for name in map(report_name, method.codec.reports)
+    }
+    known = fade.estimate if "fade" in method.assumptions(method.options) else None
+    weights = np.array(examples, float)
+    return Round(number, link.devices, weights / weights.sum(), Reported(columns), link, known)
 
 
 def _refuse_impossible(link: Link, plan: Plan) -> None:

@@ -1,6 +1,6 @@
 """Fade: the uploads cross the channel. What it drops or adds up goes no further than this file."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -34,6 +34,8 @@ class Delivery:
     """None if every device failed, so that there was nothing for the channel to lose."""
     buffers: Vector | None = None
     """The mean of those that arrived, by examples."""
+    acknowledged: dict[int, bool] = field(default_factory=dict)
+    """The devices that are told that their base packet arrived, and whether the refinement did."""
 
 
 def carry(seed: int, planned: Planned, uploads: Answers[Upload], fade: Fade) -> Delivery:
@@ -60,7 +62,7 @@ def carry(seed: int, planned: Planned, uploads: Answers[Upload], fade: Fade) -> 
         mean = np.average(buffers, axis=0, weights=[arrival.weight for arrival in arrivals])
         delivery = replace(delivery, buffers=mean)
     if plan.analog is None:
-        return delivery
+        return replace(delivery, acknowledged={a.key.device: bool(a.refinement) for a in arrivals})
     return _summed(delivery, Key(seed, this_round.number), planned, plan.analog, uploads, fade)
 
 
@@ -81,7 +83,7 @@ def _summed(
     }
     squared_norms = np.array([squared_norm(signals.get(k, np.zeros(0))) for k in range(len(link))])
     shares = power_shares(link, analog, squared_norms, fade.estimate)
-    if (shares > (1 - plan.alpha * (plan.base_bits > 0)) * (1 + _ROUNDING)).any():
+    if (shares > (1 - plan.packet_energy()) * (1 + _ROUNDING)).any():
         raise SpflError("The method's analog plan takes more power than a device has.")
     sent = replace(
         packets.transmission,
@@ -94,4 +96,4 @@ def _summed(
         heard = superpose(link, analog, signals.items(), fade.mismatch, key.stream("noise"))
         kept = float(planned.round.weights[packets.round.weights > 0].sum())
         arrivals.append(Arrival(-1, key, {}, b"", heard.tobytes(), 1 / kept, 1.0))
-    return replace(packets, transmission=sent, q=analog.chance, arrivals=arrivals)
+    return replace(packets, transmission=sent, arrivals=arrivals)

@@ -53,7 +53,7 @@ def account(
         model=stepped.model,
         estimate=stepped.gradient,
         moments=stepped.moments,
-        arrived={a.key.device: bool(a.refinement) for a in delivery.arrivals or () if a.index >= 0},
+        arrived=delivery.acknowledged,
     )
 
 
@@ -126,13 +126,11 @@ def _attendance(
 def _sending(planned: Planned, delivery: Delivery, present: Values, whole: bool) -> dict[int, Row]:
     """What each device was to send and did. With `whole`, moduli share the base packet's fate."""
     plan, sent, this_round = planned.plan, delivery.transmission, delivery.round
-    q, p, beta = delivery.q, delivery.p, plan.beta
-    if plan.analog:  # Those that send share all of the band that is left.
-        beta = beta + plan.senders * (1 - beta.sum()) / max(plan.senders.sum(), 1)
+    q, p = delivery.q, delivery.p
     intended = {
         "weight": this_round.weights,
         "alpha": plan.alpha,
-        "beta": beta,
+        "beta": plan.band,
         "q": q,
         "p": q if whole else p,
         "sign_bits": plan.base_bits,

@@ -41,10 +41,7 @@ def upload(
     plan, places = planned.plan, {device: k for k, device in enumerate(reports.answers)}
 
     def read(device: int, reply: Message) -> Upload:
-        place = places[device]
-        more = 32 * plan.analog.symbols if plan.analog else plan.refinement_bits[place]
-        sizes = plan.base_bits[place], more
-        base, refinement = read_packets(reply, devices.round, sizes)
+        base, refinement = read_packets(reply, devices.round, plan.sizes(places[device]))
         cut = len(base) - method.extra_bits // 8
         method.codec.check(base[:cut], refinement, reports.answers[device].numbers)
         return Upload(base[:cut], refinement, unpack_floats(base[cut:], method.extra_bits // 32))

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from spfl.channel.codecs.base import Numbers
 from spfl.channel.link import Link
 from spfl.channel.plan import Plan
@@ -35,6 +37,8 @@ class Round:
 
     def success(self, plan: Plan) -> tuple[Values, Values]:
         """q and p under a plan, given all that the method knows."""
+        if plan.analog:
+            return plan.analog.chance, np.zeros(len(self.link))
         if self.fade is None:
             return self.link.success(plan)
         return success_given(self.link, self.fade, plan)
@@ -50,7 +54,7 @@ class Arrival:
     """A device whose base packet got through. An analog plan gives one arrival: the noisy sum."""
 
     index: int
-    """Its place in the round's arrays."""
+    """Its place in the round's arrays. The sum has none, and gives −1."""
     key: Key
     order: Numbers
     base: bytes
