@@ -66,3 +66,6 @@ FederatedAveraging().run(
 )
 if os.environ.get("RANK", "0") == "0":
     print(f"median round: {np.median(np.diff(ends))}")
+if torch.distributed.is_initialized():  # Left open, it may abort the process at its exit.
+    torch.distributed.barrier()
+    torch.distributed.destroy_process_group()

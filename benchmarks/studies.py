@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from claims import Claim, leads, near
 
 # Five tests fall in the last fifth of the rounds, and every seed meets the same cell.
-COMMON = ("size=reduced", "eval_every=8", "channel.placement=quantiles")
+COMMON = ("size=reduced", "eval_every=8", "eval_tail_only=true", "channel.placement=quantiles")
 
 SKEW, GAIN, FADING = "partition.dirichlet", "channel.reference_gain_db", "channel.fading"
 POWER, DEADLINE, BITS = "channel.power_dbm", "channel.deadline_s", "quantizer.bits"

@@ -112,6 +112,7 @@ class Settings(Setup):
     )
     engine: Literal["local", "simulation", "deployment"] = setting("local", "Where devices run")
     eval_every: int = setting(10, "Time between tests of the model", "round", ge=1)
+    eval_tail_only: bool = setting(False, "Skip the tests before the last fifth of `rounds`")
     checkpoint_every: int = setting(50, "Time between checkpoints", "round", ge=1)
     resume: bool = setting(False, "Continue or extend the run in `out`")
     diagnostics: bool = setting(False, "Record the error of ĝ and both sides of Theorem 1")

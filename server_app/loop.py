@@ -24,7 +24,7 @@ from spfl.server_app.diagnostics import Diagnosis
 from spfl.server_app.evaluation import Evaluator
 from spfl.server_app.records import DEVICES, ROUNDS, Table
 from spfl.server_app.resuming import starting_point
-from spfl.server_app.tail import tail_scores
+from spfl.server_app.tail import is_tested, tail_scores
 from spfl.strategy.base import UplinkStrategy
 
 Watcher = Callable[[dict[str, float]], None]
@@ -110,7 +110,7 @@ class Run:
         model = {name: view(array) for name, array in arrays.items()}
         totals, running = records.added(self._last.totals, row)
         last = self._over(number, totals)
-        row |= running | self._assess(model, row, last or number % settings.eval_every == 0)
+        row |= running | self._assess(model, row, last or is_tested(settings, number))
         self._tables[DEVICES].append(outcome.devices)
         self._tables[ROUNDS].append([row])
         sizes = {name: table.size for name, table in self._tables.items()}

@@ -3,7 +3,14 @@
 import csv
 from pathlib import Path
 
+from spfl.conf.schema import Settings
 from spfl.server_app.records import ROUNDS
+
+
+def is_tested(settings: Settings, number: int) -> bool:
+    """Whether a round before the last is tested. Under `airtime_s`, any may lie in the tail."""
+    skips = settings.eval_tail_only and settings.airtime_s is None
+    return number % settings.eval_every == 0 and not (skips and number <= _start(settings.rounds))
 
 
 def tail_scores(path: Path, rounds: int, every: int, last: dict[str, float]) -> dict[str, float]:
@@ -11,7 +18,7 @@ def tail_scores(path: Path, rounds: int, every: int, last: dict[str, float]) -> 
 
     A run that diverged missed some tests. They count at the scores of the model that it stopped at.
     """
-    start = 4 * rounds // 5
+    start = _start(rounds)
     due = rounds // every - start // every + bool(rounds % every)
     with (path / ROUNDS).open(encoding="utf-8") as file:
         # A run that was extended holds one more test than an unbroken one, at its former end.
@@ -19,8 +26,13 @@ def tail_scores(path: Path, rounds: int, every: int, last: dict[str, float]) -> 
             row
             for row in csv.DictReader(file)
             if start < (number := int(row["round"])) < rounds and not number % every
+            if row["loss"]  # One that was shortened may have skipped a test.
         ]
     return {
         f"tail_{name}": (sum(float(row[name]) for row in tests) + (due - len(tests)) * score) / due
         for name, score in last.items()
     }
+
+
+def _start(rounds: int) -> int:
+    return 4 * rounds // 5

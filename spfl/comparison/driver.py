@@ -10,10 +10,10 @@ from typing import Any
 
 import pandas as pd
 
-from spfl.comparison.entries import Entry, read_entries
+from spfl.comparison.entries import FIRST_TUNING_SEED, Entry, read_entries
 from spfl.comparison.outcome import Outcome
 from spfl.comparison.page import write_comparison
-from spfl.comparison.protocol import FIRST_TUNING_SEED, Protocol, doubts
+from spfl.comparison.protocol import Protocol, doubts
 from spfl.comparison.rows import ROWS, Rows
 from spfl.comparison.runner import Runner
 from spfl.conf import compose, grid

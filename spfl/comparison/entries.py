@@ -13,6 +13,7 @@ from spfl.conf.schema import Settings
 from spfl.conf.settings_file import dotted
 from spfl.report.study import Pairs, describe, shown
 
+FIRST_TUNING_SEED = 1_000_000
 _OWN = ("method", "allocator")
 """Settings in these groups make variants of a method. Any other makes a condition."""
 

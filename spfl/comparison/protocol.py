@@ -14,7 +14,6 @@ from spfl.report.study import shown
 
 TUNING, JUDGED = "tuning", "runs"
 """The folders of the two kinds of run."""
-FIRST_TUNING_SEED = 1_000_000
 HOLDOUT = 0.2
 # A long step can fail a run. If this many trials in a row fail, the step is not the cause.
 _HOPELESS = 3
@@ -60,7 +59,7 @@ class Protocol:
     def _tune(self, entries: list[Entry], runner: Runner) -> list[list[dict[str, Any]]]:
         """Every entry takes its next trial at once, so that the launcher has runs to share out."""
         logs: list[list[dict[str, Any]]] = [[] for _ in entries]
-        held_out = {"data.holdout": HOLDOUT, "diagnostics": False}
+        held_out = {"data.holdout": HOLDOUT, "diagnostics": False, "eval_tail_only": True}
         for done in range(self.trials):
             going = [
                 (entry, entry.search.propose(entry.trials), log)

@@ -13,7 +13,7 @@ from typing import Any
 
 import pandas as pd
 
-from spfl.comparison.entries import within
+from spfl.comparison.entries import FIRST_TUNING_SEED, within
 from spfl.conf.errors import SettingError, SpflError
 from spfl.conf.identity import digest, essentials
 from spfl.conf.schema import PATHS, Settings
@@ -137,7 +137,9 @@ def number(row: Row, name: str) -> float:
 
 
 def _portable(settings: Settings) -> dict[str, Any]:
-    values = {name: v for name, v in essentials(settings).items() if name not in PATHS}
+    # A trial is asked for its score alone, which the earlier tests do not enter.
+    idle = (*PATHS, *["eval_tail_only"] * (settings.seed >= FIRST_TUNING_SEED))
+    values = {name: v for name, v in essentials(settings).items() if name not in idle}
     return json.loads(json.dumps(values, default=str))
 
 

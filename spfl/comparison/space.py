@@ -20,7 +20,7 @@ _ALWAYS = {STEP: {"low": 0.001, "high": 10}, MOMENTUM: [0, 0.5, 0.8, 0.9, 0.95, 
 _DECADE = (1, 1.5, 2, 3, 5, 7)
 _MOST_POINTS = 200_000
 # Tuning these would change the contest, and not the method.
-_SHARED = ("seed", "rounds", "eval_every", "devices", "airtime_s")
+_SHARED = ("seed", "rounds", "eval_every", "eval_tail_only", "devices", "airtime_s")
 _SHARED_GROUPS = ("data.", "partition.", "task.", "channel.")
 
 

@@ -19,7 +19,7 @@ _SERVER_NODE = 1
 _CLIENT_RAISED = 2
 _WAKE_S = 0.1
 # A worker is handed messages in batches, which share one copy of the model and one answer.
-_BATCH, _BATCH_BYTES = 16, 64 * 2**20
+_BATCH, _BATCH_BYTES = 32, 64 * 2**20
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 

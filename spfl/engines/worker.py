@@ -7,7 +7,6 @@ only the message that it was on.
 import mmap
 import os
 import signal
-import socket
 import threading
 import time
 import traceback
@@ -28,14 +27,35 @@ from spfl.engines.processes import ending_with_parent
 from spfl.server_app.folder import LOCK
 
 App = Callable[[Message, Context], Message]
-_BUFFER_BYTES = 4 * 2**20
+_TRAY_BYTES, _SIZE_BYTES = 8 * 2**20, 4
+
+
+class _Line:
+    """One end of a pipe. A frame that fits lies in shared memory, and only its size is piped."""
+
+    def __init__(self, pipe: Any, tray: mmap.mmap) -> None:
+        self.pipe, self._tray = pipe, tray
+
+    def send(self, frame: bytes) -> None:
+        if len(frame) <= len(self._tray):
+            self._tray[: len(frame)] = frame
+            frame = len(frame).to_bytes(_SIZE_BYTES)
+        self.pipe.send_bytes(frame)
+
+    def receive(self) -> tuple[Any, list[RecordDict]]:
+        frame = self.pipe.recv_bytes()
+        if len(frame) == _SIZE_BYTES:
+            frame = memoryview(self._tray)[: int.from_bytes(frame)]
+        return wire.unpack(frame)
 
 
 class Worker:
     """A forked process, which shares the data that is already loaded, or else a thread."""
 
     def __init__(self, app: App, fork: bool) -> None:
-        self.pipe, theirs = Pipe()
+        tray = mmap.mmap(-1, _TRAY_BYTES)
+        self._line, theirs = (_Line(end, tray) for end in Pipe())
+        self.pipe = self._line.pipe
         self.held: list[Message] = []
         """The batch that it has yet to answer."""
         # Which message it is on, and since when. Shared memory tells this without waking anyone.
@@ -45,9 +65,6 @@ class Worker:
             arguments = app, theirs, self._progress
             threading.Thread(target=_serve, args=arguments, name="spfl-device", daemon=True).start()
             return
-        for end in (self.pipe, theirs):  # A whole batch then goes in one write.
-            with socket.socket(fileno=os.dup(end.fileno())) as same:
-                same.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _BUFFER_BYTES)
         end_with_parent = ending_with_parent(signal.SIGKILL)
         self._pid = os.fork()
         if not self._pid:
@@ -58,7 +75,7 @@ class Worker:
                 _serve(app, theirs, self._progress)
             finally:
                 os._exit(0)
-        theirs.close()
+        theirs.pipe.close()
 
     def give(self, batch: list[Message], nodes: list[tuple[Any, bytes]]) -> None:
         """Send messages, each with its node's config and packed state."""
@@ -69,11 +86,11 @@ class Worker:
         frame, self.held = wire.pack(heads, [message.content for message in batch]), batch
         self._progress[:] = 0, time.monotonic()
         with suppress(OSError):  # A dead worker shows when its pipe is read.
-            self.pipe.send_bytes(frame)
+            self._line.send(frame)
 
     def take(self) -> list[tuple[Message, RecordDict | str, bytes]]:
         """Each message, its answer or the reason for none, and its node's new state."""
-        heads, contents = wire.unpack(self.pipe.recv_bytes())
+        heads, contents = self._line.receive()
         batch, self.held = self.held, []
         return [
             (message, content if reason is None else reason, state)
@@ -104,10 +121,10 @@ def _leave_the_run_to_the_server() -> None:
                 os.dup2(nothing.fileno(), file.fd)
 
 
-def _serve(app: App, pipe: Any, progress: Values) -> None:
-    with pipe, suppress(EOFError, OSError):
+def _serve(app: App, line: _Line, progress: Values) -> None:
+    with line.pipe, suppress(EOFError, OSError):
         while True:
-            pipe.send_bytes(_answer_batch(app, *wire.unpack(pipe.recv_bytes()), progress))
+            line.send(_answer_batch(app, *line.receive(), progress))
 
 
 def _answer_batch(app: App, heads: Any, contents: list[RecordDict], progress: Values) -> bytes:

@@ -50,10 +50,7 @@ def lenet(input_shape: Sequence[int], classes: int, he_init: bool = False) -> nn
         *(nn.Conv2d(6, 16, 5), nn.MaxPool2d(2), nn.ReLU()),
         *_dense([features, 120, 84, classes]),
     )
-    for layer in model[:-1] if he_init else ():
-        if isinstance(layer, nn.Conv2d | nn.Linear):
-            nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
-    return model
+    return _with_he_weights(model) if he_init else model
 
 
 def resnet18(classes: int) -> nn.Module:
@@ -66,6 +63,14 @@ def resnet18(classes: int) -> nn.Module:
 def auto(input_shape: Sequence[int], classes: int) -> nn.Module:
     """LeNet for images that are large enough, and the MLP for anything else."""
     return (lenet if _suits_lenet(input_shape) else mlp)(input_shape, classes)
+
+
+def _with_he_weights(model: nn.Sequential) -> nn.Module:
+    for layer in model[:-1]:
+        # In a dry run there is nothing to draw, and trying would load torch's compiler.
+        if isinstance(layer, nn.Conv2d | nn.Linear) and not layer.weight.is_meta:
+            nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
+    return model
 
 
 def _suits_lenet(input_shape: Sequence[int]) -> bool:

@@ -85,3 +85,17 @@ def test_the_model_does_not_depend_on_how_messages_are_batched(monkeypatch, no_p
     monkeypatch.setattr("spfl.engines.local._BATCH_BYTES", 1)
     singly = spfl.run(*TINY, method="spfl_plus", rounds=3, workers=2).summary
     assert usual["model_sha256"] == singly["model_sha256"]
+
+
+@pytest.mark.parametrize("fork", [False, True])
+@pytest.mark.parametrize("size", [1, 3_000_000])
+def test_small_and_large_messages_come_back_whole(fork, size):
+    def doubled(message, context):
+        values = 2 * message.content["arrays"]["x"].numpy()
+        return Message(RecordDict({"arrays": ArrayRecord({"x": Array(values)})}), reply_to=message)
+
+    values = np.random.default_rng(0).random(size, np.float32)
+    content = RecordDict({"arrays": ArrayRecord({"x": Array(values)})})
+    with closing(LocalGrid(doubled, 2, workers=2, fork=fork)) as grid:
+        replies = grid.send_and_receive([Message(content, n, "train") for n in grid.get_node_ids()])
+    assert [np.array_equal(r.content["arrays"]["x"].numpy(), 2 * values) for r in replies] == [1, 1]

@@ -86,6 +86,14 @@ def test_the_tail_is_the_mean_of_the_tests_in_the_last_fifth():
     assert result.summary["accuracy"] == pytest.approx(tests.accuracy[21])
 
 
+def test_testing_only_the_tail_leaves_the_score_as_it_is():
+    words = (*TINY, "rounds=20", "eval_every=2")
+    whole, short = (spfl.run(*words, eval_tail_only=only) for only in (False, True))
+    assert short.rounds.dropna(subset="accuracy")["round"].tolist() == [18, 20]
+    for name in ("tail_loss", "model_sha256"):
+        assert short.summary[name] == whole.summary[name]
+
+
 def test_a_diverged_run_has_a_tail_too(monkeypatch):
     monkeypatch.setattr(spfl.SPFLStrategy, "step_at", lambda _, n: 0.2 if n < 18 else 1e9)
     with pytest.raises(spfl.SpflError, match="diverged in round 18"):
