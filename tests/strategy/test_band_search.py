@@ -12,7 +12,7 @@ from scipy.special import softmax
 from spfl.channel.fading import Fading
 from spfl.strategy.allocation import barrier, dual, sca
 from spfl.strategy.allocation.power import best_power
-from spfl.strategy.allocation.search import divide_band
+from spfl.strategy.allocation.search import Shares, divide_band
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -123,3 +123,25 @@ def test_the_quick_g_is_the_exact_one_with_retries(shared):
     q = case.link.success(case.plan(alpha, beta))[0]
     assert q == pytest.approx(1 - (1 - np.exp(-sign / alpha)) ** 3)
     assert not case.plan(alpha, 0 * beta).refinement_bits.any()
+
+
+def test_dual_falls_back_on_the_even_split_if_its_search_does_worse(monkeypatch):
+    case, search = problem(random_case(0, 4, -38)), dual._search
+
+    def misled(*arguments):
+        found, *tables = search(*arguments)
+        return replace(found, beta=np.array([0.997, 0.001, 0.001, 0.001])), *tables
+
+    monkeypatch.setattr(dual, "_search", misled)
+    found = dual.solve(case)
+    assert found.alpha.tolist() == [0.5] * 4 and found.beta.tolist() == [0.25] * 4
+    assert found.lower_bound <= case.objective(found.alpha, found.beta)
+
+
+@pytest.mark.parametrize("lowest", np.linspace(0.3, 0.7, 9) + 0.013)
+def test_the_lower_bound_allows_for_a_dip_between_two_entries(lowest):
+    """A parabola's true minimum is known, and the table misses it."""
+    beta, price = np.linspace(0, 1, 11)[None], 2.0
+    table = dual._Table(beta, 5 * (beta - lowest) ** 2 + 1 - price * beta, 0 * beta)
+    bound = dual._dual_value(table, table, Shares(beta[:, 5], 0.0, price))
+    assert 1 - price - 0.003 < bound <= 1 - price
