@@ -2,15 +2,31 @@
 
 from dataclasses import replace
 
+from spfl.channel.codecs.whole import WholeCodec
 from spfl.channel.link import Link
 from spfl.channel.plan import Plan
+from spfl.channel.protocol import MAX_BITS
 from spfl.channel.vectors import Values
+from spfl.conf import schema
+from spfl.conf.fields import setting
 from spfl.strategy.one_packet import OnePacketStrategy
 from spfl.strategy.round import Round
 
 
 class ErrorFreeStrategy(OnePacketStrategy):
     """It is charged the same time and energy as the others, and loses nothing."""
+
+    class Options(schema.Options):
+        """The settings of error-free training."""
+
+        bits: int | None = setting(
+            None, "In place of `quantizer.bits`, for a truer ceiling", "bit", ge=1, le=MAX_BITS
+        )
+
+    def make_codec(self) -> WholeCodec:
+        """The paper's quantizer."""
+        bits = self.options.bits or self.setup.quantizer.bits
+        return WholeCodec(self.length, bits, self.segments)
 
     def make_link(self, devices: int) -> Link:
         """The same cell, with no outage."""

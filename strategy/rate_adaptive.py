@@ -3,16 +3,12 @@
 After Vargaftik et al. (arXiv 2105.08339 and 2108.08842).
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from spfl.channel.codecs.base import Numbers, check_magnitudes
-from spfl.channel.codecs.rotated import SCALE_BITS, RotatedCodec
+from spfl.channel.codecs.joined import JoinedCodec
 from spfl.channel.link import Link
 from spfl.channel.plan import Plan
 from spfl.channel.sounding import chance_given, chance_of_estimate
-from spfl.channel.streams import Key
 from spfl.channel.vectors import Values, Vector
 from spfl.conf import schema
 from spfl.conf.fields import setting
@@ -20,35 +16,8 @@ from spfl.strategy.allocation.search import band_grid, least_cost_shares
 from spfl.strategy.base import UplinkStrategy
 from spfl.strategy.round import Arrival, Round
 
-_MOST_BITS = 8
-_COUNTS = 1000
 # With an uncertain fade, a packet is sized for one of these shares of its expected value.
 _BACK_OFFS = np.geomspace(0.02, 1.2, 14)
-_SCALE = SCALE_BITS // 8
-
-
-@dataclass(frozen=True)
-class JoinedCodec(RotatedCodec):
-    """The rotated codec's two parts in one packet, which needs only the last of their scales."""
-
-    def packet_bits(self, signs: Values, bits: Values | int) -> Values:
-        """The size of the packet."""
-        return self.sign_bits(signs) + np.maximum(self.modulus_bits(signs, bits) - SCALE_BITS, 0)
-
-    def encode(self, kept: Vector, order: Numbers, key: Key) -> tuple[bytes, bytes]:
-        """The scale, the signs, and the moduli if there are any."""
-        signs, moduli = super().encode(kept, order, key)
-        return (moduli or signs)[:_SCALE] + signs[_SCALE:] + moduli[_SCALE:], b""
-
-    def decode(self, base: bytes, refinement: bytes | None, order: Numbers, key: Key) -> Vector:
-        """An unbiased estimate of the gradient."""
-        cut = int(self.sign_bits(int(order["signs"]))) // 8
-        moduli = base[:_SCALE] + base[cut:] if order["bits"] else None
-        return super().decode(base[:cut], moduli, order, key)
-
-    def check(self, base: bytes, refinement: bytes, report: Numbers) -> None:
-        """The scale is at most twice the norm."""
-        check_magnitudes(base, 1, 2 * np.sqrt(report["squared-norm"]))
 
 
 class RateAdaptiveStrategy(UplinkStrategy):
@@ -68,18 +37,9 @@ class RateAdaptiveStrategy(UplinkStrategy):
         silence: float = setting(0.2, "Share of its fades in which a weak device waits", ge=0, lt=1)
 
     def make_codec(self) -> JoinedCodec:
-        """The codec, and a table of its packets, each longer and better than the last."""
+        """The codec, and a table of its packets."""
         codec = JoinedCodec(self.length)
-        whole_bytes = 8 * np.ceil(np.geomspace(1, max(codec.coordinates / 8, 1), _COUNTS))
-        signs = np.unique(np.minimum(whole_bytes, codec.coordinates)).astype(int)
-        tables = []
-        for bits in range(_MOST_BITS + 1):
-            sizes = codec.packet_bits(signs, bits) + self.extra_bits
-            tables.append([sizes, codec.inflation(signs, bits), signs, np.full(len(signs), bits)])
-        ways = np.hstack(tables)
-        ways = ways[:, np.lexsort(ways[1::-1])]
-        better = np.diff(np.minimum.accumulate(ways[1]), prepend=np.inf) < 0
-        self._sizes, self._inflation, self._signs, self._bits = ways[:, better]
+        self._sizes, self._inflation, self._signs, self._bits = codec.ways(self.extra_bits)
         return codec
 
     def survey(self, link: Link) -> None:

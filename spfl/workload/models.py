@@ -11,6 +11,7 @@ from spfl.conf.errors import SettingError
 
 # Two 5 × 5 convolutions, each followed by pooling, leave nothing of a smaller image.
 LENET_LEAST_SIDE = 16
+CONVNET_LEAST_SIDE = 24
 
 
 class _Floats(nn.Module):
@@ -36,11 +37,7 @@ def lenet(input_shape: Sequence[int], classes: int, he_init: bool = False) -> nn
 
     From PyTorch's initial weights it idles for some 200 rounds. `he_init` skips that plateau.
     """
-    if not _suits_lenet(input_shape):
-        raise SettingError(
-            f"model=lenet needs images of at least {LENET_LEAST_SIDE} pixels a side, but the "
-            f"inputs have shape {tuple(input_shape)}. Use model=mlp."
-        )
+    _require_images("lenet", input_shape, LENET_LEAST_SIDE)
     channels, *sides = input_shape
     features = 16 * math.prod(((side - 4) // 2 - 4) // 2 for side in sides)
     # Pooling commutes with ReLU, and leaves it a quarter of the work.
@@ -53,6 +50,24 @@ def lenet(input_shape: Sequence[int], classes: int, he_init: bool = False) -> nn
     return _with_he_weights(model) if he_init else model
 
 
+def convnet(input_shape: Sequence[int], classes: int) -> nn.Module:
+    """The benchmark's network: 54,250 parameters on CIFAR-10.
+
+    It is wider than LeNet and yet quicker, since its first layer has a stride.
+    """
+    _require_images("convnet", input_shape, CONVNET_LEAST_SIDE)
+    channels, *sides = input_shape
+    features = 64 * math.prod((side - 16) // 8 for side in sides)
+    return _with_he_weights(
+        nn.Sequential(
+            _Floats(),
+            *(nn.Conv2d(channels, 32, 4, stride=2), nn.MaxPool2d(3, 2), nn.ReLU()),
+            *(nn.Conv2d(32, 64, 3), nn.MaxPool2d(3, 2), nn.ReLU()),
+            *_dense([features, 128, classes]),
+        )
+    )
+
+
 def resnet18(classes: int) -> nn.Module:
     """torchvision's ResNet-18, untrained, for RGB images."""
     from torchvision import models
@@ -62,7 +77,7 @@ def resnet18(classes: int) -> nn.Module:
 
 def auto(input_shape: Sequence[int], classes: int) -> nn.Module:
     """LeNet for images that are large enough, and the MLP for anything else."""
-    return (lenet if _suits_lenet(input_shape) else mlp)(input_shape, classes)
+    return (lenet if _are_images(input_shape, LENET_LEAST_SIDE) else mlp)(input_shape, classes)
 
 
 def _with_he_weights(model: nn.Sequential) -> nn.Module:
@@ -73,5 +88,13 @@ def _with_he_weights(model: nn.Sequential) -> nn.Module:
     return model
 
 
-def _suits_lenet(input_shape: Sequence[int]) -> bool:
-    return len(input_shape) == 3 and min(input_shape[1:]) >= LENET_LEAST_SIDE
+def _are_images(input_shape: Sequence[int], least_side: int) -> bool:
+    return len(input_shape) == 3 and min(input_shape[1:]) >= least_side
+
+
+def _require_images(name: str, input_shape: Sequence[int], least_side: int) -> None:
+    if not _are_images(input_shape, least_side):
+        raise SettingError(
+            f"model={name} needs images of at least {least_side} pixels a side, but the "
+            f"inputs have shape {tuple(input_shape)}. Use model=mlp."
+        )

@@ -15,7 +15,7 @@ from spfl.conf import compose
 from spfl.engines import launch
 
 METHODS = compose.choices("method")
-RIVALS = ["aircomp", "fedtoe", "stc", "rate_adaptive"]
+RIVALS = ["aircomp", "fedtoe", "stc", "rate_adaptive", "rotated_dds"]
 FULL_J = 0.5 * 10**-3.4
 pytestmark = pytest.mark.usefixtures("no_picture")
 
@@ -76,12 +76,13 @@ def test_no_device_exceeds_its_power_the_band_or_the_deadline(method, radio, mon
 @pytest.mark.parametrize("method", RIVALS)
 def test_in_its_lossless_limit_a_method_is_error_free_training(method, lossless):
     words = *TINY, "rounds=15", "workers=1"
-    exact = spfl.run(*words, "quantizer.bits=16", method="error_free")
+    exact = spfl.run(*words, "method.bits=16", method="error_free")
     models = (
         load_file(r.folder / "model.safetensors")
         for r in (exact, spfl.run(*words, lossless, method=method))
     )
-    torch.testing.assert_close(*models, atol=2e-3 if method == "rate_adaptive" else 2e-4, rtol=0)
+    nine_bits = method in ("rate_adaptive", "rotated_dds")
+    torch.testing.assert_close(*models, atol=2e-3 if nine_bits else 2e-4, rtol=0)
 
 
 @pytest.mark.parametrize("method", RIVALS)

@@ -11,6 +11,7 @@ from spfl.channel import golomb, lloyd_max
 from spfl.channel.comb import comb
 from spfl.channel.packets import BadReply
 from spfl.channel.streams import Key
+from spfl.strategy.rotated_dds import RotatedDDSStrategy
 from spfl.strategy.stc import TernaryCodec
 
 RNG = np.random.default_rng(0)
@@ -275,3 +276,14 @@ def test_stc_owes_what_was_not_acknowledged():
                 model[top] -= 0.05 * WEIGHTS[k] * sent
         assert step.model == pytest.approx(model, abs=1e-4)
     assert 0.6 < len(counts) / 180 < 0.85 and min(row["q"] for row in step.outcome.devices) >= 0.7
+
+
+@pytest.mark.parametrize(("gain_db", "whole"), [(-55, True), (-68, False)])
+def test_rotated_dds_has_one_rate_that_keeps_to_its_outage_and_no_bias(gain_db, whole):
+    options = {"outage": 0.4, "weighting": "inverse_q"}
+    channel = {"reference_gain_db": gain_db}
+    _, estimates, table = sampled(RotatedDDSStrategy, 1000, channel, **options)
+    [size] = np.unique(table["sign_bits"])
+    assert (size > GRADIENTS.shape[1]) == whole
+    assert 1 - table["sign_received"].mean() == pytest.approx(0.385, abs=0.04)
+    assert distance(estimates, MEAN) < 1.3

@@ -3,6 +3,7 @@ import struct
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 
 import spfl
@@ -38,6 +39,11 @@ def test_the_mix_of_classes_is_dirichlet(skew):
     shards = deal(labels, 300, how, np.random.default_rng(0))
     squares = np.mean([((np.bincount(labels[shard]) / 200) ** 2).sum() for shard in shards])
     assert squares == pytest.approx((skew + 1) / (10 * skew + 1), rel=0.08)
+
+
+@pytest.mark.parametrize("side", range(24, 41))
+def test_convnet_takes_images_of_any_size_from_its_least(side):
+    assert models.convnet((1, side, 30), 7)(torch.zeros(2, 1, side, 30)).shape == (2, 7)
 
 
 def test_lenet_has_the_size_of_the_paper():

@@ -1,0 +1,2 @@
+name: convnet
+_target_: spfl.workload.models.convnet

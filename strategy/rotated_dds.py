@@ -1,0 +1,52 @@
+"""DDS with the rotated codec, at one rate for all devices, which may be far below a bit a value."""
+
+from typing import Any, Literal
+
+import numpy as np
+
+from spfl.channel.codecs.joined import JoinedCodec
+from spfl.channel.link import Link
+from spfl.channel.plan import Plan
+from spfl.channel.vectors import Values
+from spfl.conf import schema
+from spfl.conf.fields import setting
+from spfl.strategy.one_packet import OnePacketStrategy, mean_of
+from spfl.strategy.round import Round
+
+
+class RotatedDDSStrategy(OnePacketStrategy):
+    """The rate is set by the losses that it causes, so that one value suits any gain."""
+
+    codec: Any
+
+    class Options(schema.Options):
+        """The settings of rotated DDS."""
+
+        outage: float = setting(0.35, "The most that the devices lose on average", gt=0, lt=1)
+        weighting: Literal["received", "inverse_q"] = setting(
+            "received", "Divide by those received, or by K·q"
+        )
+
+    def make_codec(self) -> Any:
+        """The codec, and a table of its packets."""
+        codec = JoinedCodec(self.length)
+        self._ways = codec.ways(self.extra_bits)
+        return codec
+
+    def survey(self, link: Link) -> None:
+        """The longest packet that keeps to the outage, or else the shortest of all."""
+        share = np.array(1 / max(round(self.setup.server.fraction * len(link)), 1))
+        q = np.exp(link.quick_log_success(link.need(self._ways[0][:, None], share))).mean(axis=1)
+        self._way = self._ways[:, max(int((q >= 1 - self.options.outage).sum()) - 1, 0)]
+
+    def allocate(self, this_round: Round) -> Plan:
+        """Even shares, and the same packet from all."""
+        size, _, signs, bits = np.outer(self._way, np.ones(len(this_round.devices)))
+        return Plan(np.full(len(size), 1 / len(size)), size, orders={"signs": signs, "bits": bits})
+
+    def coefficients(self, this_round: Round, plan: Plan, arrived: Values) -> Values:
+        """As `weighting` says."""
+        weights = this_round.weights * arrived
+        if self.options.weighting == "received":
+            return mean_of(weights)
+        return weights / np.maximum(this_round.link.success(plan)[0], 1e-300)
