@@ -4,6 +4,7 @@ It lives in the node's context, with the packets last sent: the next acknowledge
 """
 
 import json
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,12 @@ _SENT = "uplink-sent"
 
 
 def recalled(
-    codec: Codec, gradient: Vector, message: Message, context: Context, key: Key
+    codec: Codec,
+    gradient: Vector,
+    reference: Vector | None,
+    message: Message,
+    context: Context,
+    key: Key,
 ) -> tuple[Vector, State, bool]:
     """The vector to code, the state now held, and whether the device had lost its state."""
     content: Any = message.content
@@ -29,7 +35,7 @@ def recalled(
         _take_back(context, content[protocol.STATE]["copy"].data)
     ack = content[protocol.UPLINK].get("ack")
     restarted = ack is not None and protocol.STATE not in held
-    heard = _heard(codec, held.get(_SENT), ack, key)
+    heard = replace(_heard(codec, held.get(_SENT), ack, key), reference=reference)
     vector, state = codec.recall(gradient, arrays(context), heard)
     if not np.isfinite(gradient).all():  # It will be rejected, and must not spoil later rounds.
         return gradient, {}, restarted

@@ -59,7 +59,8 @@ def report(
     codec, idle = _codec(asked["codec"]), _idle_tensors(gradient, asked["sizes"])
     held: State = {}
     if codec.keeps_state:
-        gradient, held, fields["restarted"] = state.recalled(codec, gradient, message, context, key)
+        recalled = state.recalled(codec, gradient, reference, message, context, key)
+        gradient, held, fields["restarted"] = recalled
         idle = sorted({*idle} & {*_idle_tensors(gradient, asked["sizes"])})
     kept, numbers = codec.report(gradient, reference, key)
     # With error feedback, what is kept is the state itself, and need not be held twice.

@@ -26,9 +26,11 @@ if TYPE_CHECKING:
     from spfl.strategy.fedtoe import FedTOEStrategy
     from spfl.strategy.one_bit import OneBitStrategy
     from spfl.strategy.rate_adaptive import RateAdaptiveStrategy
+    from spfl.strategy.rotated_dds import RotatedDDSStrategy
     from spfl.strategy.round import Arrival, Round
     from spfl.strategy.scheduling import SchedulingStrategy
     from spfl.strategy.spfl import SPFLStrategy
+    from spfl.strategy.spfl_focus import SPFLFocusStrategy
     from spfl.strategy.spfl_plus import SPFLPlusStrategy
     from spfl.strategy.stc import STCStrategy
 
@@ -49,7 +51,9 @@ __all__ = [
     "Plan",
     "RateAdaptiveStrategy",
     "Result",
+    "RotatedDDSStrategy",
     "Round",
+    "SPFLFocusStrategy",
     "SPFLPlusStrategy",
     "SPFLStrategy",
     "STCStrategy",
@@ -80,7 +84,9 @@ _HOMES = {
     "Plan": "channel.plan",
     "RateAdaptiveStrategy": "strategy.rate_adaptive",
     "Result": "api",
+    "RotatedDDSStrategy": "strategy.rotated_dds",
     "Round": "strategy.round",
+    "SPFLFocusStrategy": "strategy.spfl_focus",
     "SPFLPlusStrategy": "strategy.spfl_plus",
     "SPFLStrategy": "strategy.spfl",
     "STCStrategy": "strategy.stc",

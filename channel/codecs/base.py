@@ -23,6 +23,8 @@ class Acknowledgement:
     refinement_arrived: bool
     received: Vector
     """What the server decoded from them. It is zero if they were lost, or none were sent."""
+    reference: Vector | None = None
+    """The method's `reference` for this device, which came down with the acknowledgement."""
 
 
 @keep_keywords

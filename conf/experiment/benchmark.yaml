@@ -27,4 +27,6 @@ tuned:
     magnitude: 0.01
 sweep:
   - - "channel.reference_gain_db=-35,-45,-55"
-    - "method=error_free,spfl,spfl_plus,dds,one_bit,rotated_dds,fedtoe,stc,scheduling,rate_adaptive,aircomp"
+    - "method=error_free,spfl_focus,spfl_plus,spfl,stc,rotated_dds,fedtoe,dds,one_bit"
+  - - "channel.reference_gain_db=-35,-45,-55"
+    - "method=spfl_focus_fade,rate_adaptive,aircomp,scheduling"

@@ -27,7 +27,7 @@ from spfl.engines.processes import ending_with_parent
 from spfl.server_app.folder import LOCK
 
 App = Callable[[Message, Context], Message]
-_TRAY_BYTES, _SIZE_BYTES = 8 * 2**20, 4
+_TRAY_BYTES, _SIZE_BYTES = 24 * 2**20, 4
 
 
 class _Line:

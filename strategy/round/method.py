@@ -92,6 +92,11 @@ class Method(ABC):
         """A vector that goes down to the device's codec with the model."""
         return None
 
+    def downlink_values(self, devices: list[int]) -> int:
+        """The floats in these devices' references. What they share goes down once."""
+        vectors = {id(v): v for v in map(self.reference, devices) if v is not None and v.any()}
+        return sum(vector.size for vector in vectors.values())
+
     @abstractmethod
     def allocate(self, this_round: Round) -> Plan:
         """Share out the band and the power. The base packet must have room for `extra_bits`."""

@@ -40,9 +40,7 @@ def computing(compute: Compute, devices: Values, processed: Values) -> tuple[Val
 
 
 def downlink_seconds(method: Method, devices: list[int]) -> float:
-    """The time for the model and the references, in 32-bit floats. What devices share goes once."""
+    """The time for the model and the references, in 32-bit floats."""
     if (rate := method.setup.channel.downlink_bps) is None:
         return 0.0
-    vectors = {id(v): v for v in map(method.reference, devices) if v is not None and v.any()}
-    values = method.length + sum(vector.size for vector in vectors.values())
-    return (32 * values + method.extra_bits) / rate
+    return (32 * (method.length + method.downlink_values(devices)) + method.extra_bits) / rate

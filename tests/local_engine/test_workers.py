@@ -88,7 +88,7 @@ def test_the_model_does_not_depend_on_how_messages_are_batched(monkeypatch, no_p
 
 
 @pytest.mark.parametrize("fork", [False, True])
-@pytest.mark.parametrize("size", [1, 3_000_000])
+@pytest.mark.parametrize("size", [1, 7_000_000])
 def test_small_and_large_messages_come_back_whole(fork, size):
     def doubled(message, context):
         values = 2 * message.content["arrays"]["x"].numpy()

@@ -15,7 +15,15 @@ from spfl.conf import compose
 from spfl.engines import launch
 
 METHODS = compose.choices("method")
-RIVALS = ["aircomp", "fedtoe", "stc", "rate_adaptive", "rotated_dds"]
+RIVALS = [
+    "aircomp",
+    "fedtoe",
+    "stc",
+    "rate_adaptive",
+    "rotated_dds",
+    "spfl_focus",
+    "spfl_focus_fade",
+]
 FULL_J = 0.5 * 10**-3.4
 pytestmark = pytest.mark.usefixtures("no_picture")
 

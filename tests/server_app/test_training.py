@@ -130,7 +130,7 @@ def test_diagnostics_are_recorded_and_change_nothing(method):
     assert plain.summary["model_sha256"] == watched.summary["model_sha256"]
     rows = watched.rounds
     assert rows[["estimate_error", "loss_change"]].notna().all().all()
-    assert rows.estimate_bias.notna().all() == (method != "stc")
+    assert rows.estimate_bias.notna().all() == (not method.startswith(("stc", "spfl_focus")))
     assert rows.bound.notna().all() == (method == "spfl")
 
 

@@ -1,0 +1,147 @@
+"""SP-FL+ for links that carry far less than a bit a value. See docs/spfl-focus.md."""
+
+from typing import Any
+
+import numpy as np
+
+from spfl.channel import basis, sparse
+from spfl.channel.codecs.focused import FocusedCodec, Guidance
+from spfl.channel.plan import Plan
+from spfl.channel.sounding import chance_given
+from spfl.channel.vectors import Values, Vector, squared_norm
+from spfl.conf import schema
+from spfl.conf.fields import setting
+from spfl.strategy.base import UplinkStrategy
+from spfl.strategy.round import Arrival, Round
+
+# A packet is sized for one of these multiples of the expected fade.
+_FADES = np.append(1, np.geomspace(1e-4, 8, 120))[:, None]
+_SURE = 0.999
+_LEAST_BYTES = sparse.HEAD + 4
+_FIRST_EDITIONS, _EDITION_EVERY = (1, 2, 4, 8), 20
+_MOMENT_DECAY = 0.99
+# A coordinate that is seldom sent would be over-corrected, so only the first ones are forecast.
+_MOST_FORECAST = 2048
+_MOST_LEAD = 4.0
+_NOTHING = np.zeros(0, np.float32)
+
+
+class SPFLFocusStrategy(UplinkStrategy):
+    """ĝ = Σ w · (forecast + decoded), turned back from the basis. What is lost stays owed."""
+
+    codec: FocusedCodec
+    whole_packet = True
+    lead = 3.0
+    """A device sends ahead this many times its mean wait, (1 − q)/q rounds."""
+    forecast_gain = 0.05
+
+    class Options(schema.Options):
+        """The settings of `spfl_focus`."""
+
+        knee: float = setting(
+            1000.0, "A packet this short counts as half lost", "bit", gt=0, le=1e12
+        )
+        use_fade: bool = setting(False, "Size each packet for the current fade")
+
+    def make_codec(self) -> FocusedCodec:
+        """The codec, and the basis to start from, in which nothing stands out."""
+        shapes = [list(shape) for shape, _ in self.layout.parameters.arrays.values()]
+        self._sides = basis.sides_of(shapes)
+        zeros = basis.moments(self._sides, np.zeros(self.length, np.float32))
+        self._first_basis = basis.fit(self._sides, zeros)
+        return FocusedCodec(self.length, shapes)
+
+    def reference(self, device: int) -> Vector:
+        """The device's forecast and lead, and the basis if it may lack it."""
+        return self._guidance(device).packed()
+
+    def downlink_values(self, devices: list[int]) -> int:
+        """Those that need the basis hear one broadcast of it."""
+        told = [self._guidance(device) for device in devices]
+        own = sum(len(guidance._replace(basis=_NOTHING).packed()) for guidance in told)
+        return own + max(len(guidance.basis) for guidance in told)
+
+    def allocate(self, this_round: Round) -> Plan:
+        """Even shares of the band, and the packet with the least (1 + knee/bits) / q."""
+        link, whole, fade = this_round.link, 4 * self.length, this_round.fade
+        beta = np.full(len(link), 1 / len(link))
+        if fade is None:
+            fades = _FADES * np.ones(len(link))
+            q = np.exp(link.quick_log_success(fades))
+        else:
+            fades = _FADES * (fade + link.fading.antennas * link.csi_error)
+            q = chance_given(link, fade, fades)
+        room = (np.minimum(link.capacity(fades, beta), 2**40) - self.extra_bits) // 8
+        # Beyond a bit for each value there is little left to gain, short of exact floats.
+        sizes = np.minimum(room, min(max(self.length, 16 * self.options.knee) // 8, whole - 1))
+        sizes = np.where(sizes >= _LEAST_BYTES, sizes, np.where(room >= whole, whole, 0))
+        worth = q * sizes / (sizes + self.options.knee / 8)
+        size = np.take_along_axis(sizes, worth.argmax(axis=0)[None], axis=0)[0]
+        size = np.where(((room >= whole) & (q >= _SURE)).any(axis=0), whole, size).astype(int)
+        return Plan(beta, (size > 0) * (8 * size + self.extra_bits), orders={"bytes": size})
+
+    def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
+        """Also renews the forecasts, and now and then the basis."""
+        coordinates, arrived = np.zeros(self.length, np.float32), {a.index: a for a in arrivals}
+        q, link = this_round.success(plan)[0], this_round.link
+        leads = np.minimum(self.lead * (1 - q) / np.maximum(q, 1e-9), _MOST_LEAD) * plan.senders
+        mean_bits = link.capacity(np.full(len(link), 0.7), plan.beta)
+        counts = np.minimum(mean_bits, min(self.length, _MOST_FORECAST)).astype(int)
+        for index in np.flatnonzero(this_round.weights).tolist():
+            device, weight = int(this_round.devices[index]), float(this_round.weights[index])
+            if not this_round.reports["squared-norm"][index]:
+                self.state.pop(f"device/{device}", None)
+                continue
+            known = self._guidance(device).forecast
+            coordinates[: len(known)] += weight * known
+            forecast = np.zeros(counts[index], np.float32)
+            forecast[: len(known)] = known[: len(forecast)]
+            if index in arrived:
+                decoded = self.decode(arrived[index])
+                coordinates += weight * decoded
+                forecast += self.forecast_gain * decoded[: len(forecast)]
+            held = Guidance(self._edition, leads[index], forecast, _NOTHING)
+            self.state[f"device/{device}"] = held.packed()
+        estimate = self.codec.basis(self._basis).inverse(coordinates)
+        self._learn(estimate, this_round.number)
+        return estimate
+
+    @classmethod
+    def assumptions(cls, options: Any) -> tuple[str, ...]:
+        """Both ends remember."""
+        return ("device_state", "server_memory", *["fade"] * options.use_fade)
+
+    @property
+    def _edition(self) -> int:
+        return int(self.state.get("edition", 0))
+
+    @property
+    def _basis(self) -> Vector:
+        return self.state.get("basis", self._first_basis)
+
+    def _guidance(self, device: int) -> Guidance:
+        if (saved := self.state.get(f"device/{device}")) is None:
+            return Guidance(self._edition, 0.0, _NOTHING, self._basis)
+        held = Guidance.read(saved)
+        if held.edition == self._edition:
+            return held
+        return held._replace(edition=self._edition, basis=self._basis)
+
+    def _learn(self, estimate: Vector, number: int) -> None:
+        """Add ĝ's direction to the moments. A new basis takes the forecasts along."""
+        if not 0 < (norm := np.sqrt(squared_norm(estimate))) < np.inf:
+            return
+        summed: list[Values] = basis.moments(self._sides, estimate / np.float32(norm))
+        for side, moment in enumerate(summed):
+            moment += _MOMENT_DECAY * self.state.get(f"moment/{side}", 0)
+            self.state[f"moment/{side}"] = moment
+        if number not in _FIRST_EDITIONS and number % _EDITION_EVERY:
+            return
+        old = self.codec.basis(self._basis)
+        self.state["basis"] = basis.fit(self._sides, summed)
+        self.state["edition"] = np.array((self._edition + 1) % 2**24)
+        new = self.codec.basis(self._basis)
+        for name in [name for name in self.state if name.startswith("device/")]:
+            held = Guidance.read(self.state[name])
+            moved = new.forward(old.inverse(held.forecast))[: len(held.forecast)]
+            self.state[name] = held._replace(forecast=moved).packed()
