@@ -27,12 +27,14 @@ class Claim:
     fails_below: float = 0.0
     figure: str = "100 * tail_accuracy"
     unit: str = "points"
+    unless_like: str | None = None
+    """A rival that cannot be shown to trail this method is not counted."""
 
     def judge(self, scores):
         """The verdict, with the difference that decided it and the rival in that."""
         ours = _side(scores, self.figure, *self.ours)
         found = []
-        for rival in self.rivals or [None]:
+        for rival in self._counted(scores) or [None]:
             theirs = _side(scores, self.figure, *rival) if rival else 0 * ours
             both = ours.index.intersection(theirs.index)
             found.append((paired(ours[both].tolist(), theirs[both].tolist()), rival))
@@ -41,16 +43,23 @@ class Claim:
         weakest = min(found, key=lambda pair: np.nan_to_num(pair[0].low, nan=-math.inf))
         return "holds" if weakest[0].low > self.holds_above else "unresolved", *weakest
 
+    def _counted(self, scores):
+        if self.unless_like is None:
+            return self.rivals
+        trails = (Claim("", (self.unless_like, rival[1]), (rival,)) for rival in self.rivals)
+        return [claim.rivals[0] for claim in trails if claim.judge(scores)[0] == "holds"]
 
-def leads(text, method, rivals, at=None, by=0.0):
+
+def leads(text, method, rivals, at=None, by=0.0, unless_like=None):
     """That a method is ahead of its rivals. A lead of `by` must fit in the interval."""
     rivals = [rivals] if isinstance(rivals, str) else rivals
-    return Claim(text, (method, at or {}), tuple((r, at or {}) for r in rivals), fails_below=by)
+    rivals = tuple((rival, at or {}) for rival in rivals)
+    return Claim(text, (method, at or {}), rivals, fails_below=by, unless_like=unless_like)
 
 
-def near(text, method, rival, at=None):
-    """That a method is at most `CLOSE` points behind."""
-    return Claim(text, (method, at or {}), ((rival, at or {}),), -CLOSE, -CLOSE)
+def near(text, method, rival, at=None, by=CLOSE):
+    """That a method is at most `by` points behind."""
+    return Claim(text, (method, at or {}), ((rival, at or {}),), -by, -by)
 
 
 def _side(scores, figure, method, condition):

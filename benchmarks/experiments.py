@@ -1,6 +1,6 @@
-"""Run the studies behind docs/results.md through `spfl compare`, and write that page.
+"""Run the studies behind docs/results.md and benchmark.md, and write those pages.
 
-python benchmarks/experiments.py CIFAR_FOLDER [STUDY ...] [KEY=VALUE ...]
+python benchmarks/experiments.py CIFAR_FOLDER [STUDY ...] [--fashion FOLDER] [KEY=VALUE ...]
 
 Each finished run's row goes to docs/results/STUDY/runs.csv at once. No run with a row in any study
 is made again, so this goes on from the committed rows on any machine. Without names, it runs every
@@ -14,24 +14,27 @@ from pathlib import Path
 
 import pandas as pd
 import results_page
-from studies import COMMON, STUDIES
+from contests import CONTESTS
+from studies import STUDIES
 
 import spfl
+from spfl.comparison.outcome import Outcome
 from spfl.conf.errors import Interrupted
 from spfl.report.files import write_csv
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).absolute().parent
 
 
 def carry_out(study, words, results, work):
     """Run a study. Its tables are published only when every method has every seed."""
     target = results / study.name
     found = spfl.compare(
-        *COMMON,
+        *study.common,
         *study.words,
         *words,
         seeds=study.seeds,
-        out=work / study.name,
+        workdir=HERE,
+        out=work.absolute() / study.name,
         rows=target / "runs.csv",
         reuse=results,
         config_dirs=[HERE / "conf"],
@@ -44,28 +47,34 @@ def carry_out(study, words, results, work):
     write_csv(pd.DataFrame({"warning": notes}), target / "warnings.csv")
     for name in ("tuning.csv", "verdicts.csv"):
         shutil.copy(found.folder / name, target)
+    if study.target:
+        write_csv(Outcome.load(found.folder).targets(study.target), target / "targets.csv")
     write_csv(found.scores.drop(columns="run"), target / results_page.SCORES)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cifar", help="a folder with train/CLASS/ and test/CLASS/")
+    parser.add_argument("cifar", type=Path, help="a folder with train/CLASS/ and test/CLASS/")
     parser.add_argument("words", nargs="*", metavar="STUDY | KEY=VALUE")
+    parser.add_argument("--fashion", type=Path, default=Path("data"), help="Fashion-MNIST's folder")
     parser.add_argument("--results", type=Path, default=results_page.RESULTS)
     parser.add_argument("--work", type=Path, default=Path("sweeps"), help="for the runs' folders")
     arguments = parser.parse_intermixed_args()
     words = [word for word in arguments.words if "=" in word]
     names = [word for word in arguments.words if "=" not in word]
-    known = {study.name: study for study in STUDIES}
+    known = {study.name: study for study in STUDIES + CONTESTS}
     if unknown := set(names) - set(known):
         parser.error(f"{min(unknown)} is no study. Choose from {', '.join(known)}.")
     results, status = arguments.results, 0
     results.mkdir(parents=True, exist_ok=True)
-    words += ["data=folder", f"data.root={arguments.cifar}"]
+    data = {
+        "cifar": ["data=folder", f"data.root={arguments.cifar.absolute()}"],
+        "fashion": [f"data.root={arguments.fashion.absolute()}"],
+    }
     for name in names or [n for n in known if not (results / n / results_page.SCORES).exists()]:
         print(f"\n{name}", flush=True)
         try:
-            carry_out(known[name], words, results, arguments.work)
+            carry_out(known[name], words + data[known[name].data], results, arguments.work)
         except Interrupted as stop:
             print(stop, file=sys.stderr)
             status = 130

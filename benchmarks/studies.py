@@ -34,6 +34,10 @@ class Study:
     claims: list
     seeds: int = 5
     shows: tuple = ()
+    common: tuple = COMMON
+    data: str = "cifar"
+    target: float | None = None
+    """The accuracy whose cost in time and energy is published."""
 
 
 def headline(method="spfl", name="SP-FL"):

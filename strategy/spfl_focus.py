@@ -45,11 +45,14 @@ class SPFLFocusStrategy(UplinkStrategy):
 
     def make_codec(self) -> FocusedCodec:
         """The codec, and the basis to start from, in which nothing stands out."""
-        shapes = [list(shape) for shape, _ in self.layout.parameters.arrays.values()]
-        self._sides = basis.sides_of(shapes)
+        self._sides = basis.sides_of(self.shapes())
         zeros = basis.moments(self._sides, np.zeros(self.length, np.float32))
         self._first_basis = basis.fit(self._sides, zeros)
-        return FocusedCodec(self.length, shapes)
+        return FocusedCodec(self.length, self.shapes())
+
+    def shapes(self) -> list[list[int]]:
+        """The tensors whose sides the basis turns."""
+        return [list(shape) for shape, _ in self.layout.parameters.arrays.values()]
 
     def reference(self, device: int) -> Vector:
         """The device's forecast and lead, and the basis if it may lack it."""

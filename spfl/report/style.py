@@ -5,10 +5,13 @@ from typing import Any
 
 from spfl.report.study import Study, grouped
 
-# Okabe and Ito's colours and four of Paul Tol's, which stay apart for colour-blind readers.
+# Okabe and Ito's colours and some of Paul Tol's, which stay apart for colour-blind readers.
 _METHODS: dict[str, tuple[str, Any, str]] = {
     "spfl": ("#0072B2", (0, (6, 2)), "o"),
     "spfl_plus": ("#D55E00", "-", "*"),
+    "spfl_focus": ("#AA0000", (0, (20, 1)), "8"),
+    "spfl_focus_fade": ("#EE6677", (0, (9, 1)), "H"),
+    "rotated_dds": ("#117733", (0, (3, 1, 1, 1)), "1"),
     "error_free": ("#000000", (0, (1, 1.5)), "x"),
     "dds": ("#009E73", (0, (6, 1.5, 1, 1.5)), "s"),
     "scheduling": ("#CC79A7", (0, (2.5, 1.5)), "^"),

@@ -8,6 +8,7 @@ from commands import ROOT
 
 from spfl.comparison.entries import read_entries
 from spfl.conf import grid
+from spfl.report.target import to_target
 
 
 @pytest.fixture
@@ -16,9 +17,10 @@ def benchmarks(monkeypatch):
     return importlib.import_module
 
 
-def test_the_page_is_that_of_the_committed_files(benchmarks):
+def test_the_pages_are_those_of_the_committed_files(benchmarks):
     """To renew it, run benchmarks/results_page.py."""
-    assert benchmarks("results_page").page() == (ROOT / "docs/results.md").read_text("utf-8")
+    for path, text in benchmarks("results_page").pages().items():
+        assert path.read_text("utf-8") == text
 
 
 def test_a_claim_needs_every_rival_and_its_stated_margin(benchmarks):
@@ -34,6 +36,8 @@ def test_a_claim_needs_every_rival_and_its_stated_margin(benchmarks):
     assert verdict(claims.leads("", "a", "weak")) == ("holds", 5, "weak")
     assert verdict(claims.leads("", "a", "weak", by=9)) == ("fails", 5, "weak")
     assert verdict(claims.leads("", "a", ["weak", "even"])) == ("unresolved", 0.33, "even")
+    excusing = claims.leads("", "a", ["weak", "even"], unless_like="a")
+    assert verdict(excusing) == ("holds", 5, "weak")
     assert verdict(claims.near("", "weak", "a")) == ("fails", -5, "a")
 
 
@@ -44,8 +48,8 @@ def test_every_claim_names_entries_of_its_study(benchmarks, tmp_path):
         "mean_gradient_energy",
         *(f"mean_estimate_{n}" for n in ("bias", "error", "cosine")),
     ]
-    for study in studies.STUDIES:
-        given = grid.axes([*studies.COMMON, *study.words])
+    for study in studies.STUDIES + benchmarks("contests").CONTESTS:
+        given = grid.axes([*study.common, *study.words, f"workdir={ROOT / 'benchmarks'}"])
         rows = [
             {"method": entry.label, **dict(entry.condition), "seed": seed, "diverged": 0}
             | dict.fromkeys(figures, 0.5)
@@ -58,3 +62,19 @@ def test_every_claim_names_entries_of_its_study(benchmarks, tmp_path):
         (tmp_path / study.name / "warnings.csv").write_text("warning\n")
         text = page.section(study, tmp_path)[0]
         assert all(claim.text in text for claim in study.claims) and "50.0 ± 0.0" in text
+
+
+def test_the_standings_rank_each_class_and_show_what_was_not_reached(benchmarks, tmp_path):
+    board = benchmarks("leaderboard")
+    methods = [method for group in board.CLASSES.values() for method in group]
+    scores = [(m, s, 0.5 + 0.1 * (m == "stc") + 0.01 * s, 0) for m in methods for s in (-1, 0, 1)]
+    columns = ["method", "seed", "tail_accuracy", "diverged"]
+    pd.DataFrame(scores, columns=columns).to_csv(tmp_path / "scores.csv")
+    curves = {"stc": [[[0.6, 10 + s, 2]] for s in (-1, 0, 1)], "dds": [[[0.6, 1, 1]], [[0, 1, 1]]]}
+    to_target([({}, *pair) for pair in curves.items()], 0.55).to_csv(tmp_path / "targets.csv")
+    lines = board.standings({-55: tmp_path}).splitlines()
+    assert lines[3] == "| Knows the statistics | `stc` | 60.0 ± 2.5 | 10 ± 2 | 2.00 ± 0.00 |"
+    assert "|  | `dds` | 50.0 ± 2.5 | 1 of 2 seeds |  |" in lines
+    assert "|  | `spfl` | 50.0 ± 2.5 | never |  |" in lines
+    drawn = board.picture("", {-55: tmp_path}).axes[0]
+    assert drawn.get_yticklabels()[0].get_text() == "stc" and drawn.lines[1].get_xdata()[0] == 60

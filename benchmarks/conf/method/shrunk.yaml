@@ -1,0 +1,3 @@
+name: shrunk
+_target_: ideas.Shrunk
+_ignores_: [quantizer]

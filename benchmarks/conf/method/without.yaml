@@ -1,0 +1,5 @@
+name: without
+_target_: ideas.Without
+_space_:
+  method.knee: [30, 100, 300, 1000, 3000, 10000, 30000]
+_ignores_: [allocator, quantizer]

@@ -1,0 +1,74 @@
+"""The studies behind docs/benchmark.md, with the goals that were set before they were run."""
+
+import math
+
+from claims import Claim, leads, near
+from studies import GAIN, Study
+
+CEILING, OURS, OURS_WITH_FADE = "error_free", "spfl_focus", "spfl_focus_fade"
+RIVALS = ("spfl_plus", "spfl", "stc", "rotated_dds", "fedtoe", "dds", "one_bit")
+RIVALS_WITH_FADE = ("rate_adaptive", "aircomp", "scheduling")
+MARGINS = {-35: 1, -45: 3, -55: 8}
+"""Points by which a method may trail error-free training, at each gain."""
+
+
+def never_worse(text, method, rivals):
+    return Claim(text, (method, {}), tuple((r, {}) for r in rivals), holds_above=-math.inf)
+
+
+def goals(gain):
+    found = [
+        near(f"At most {MARGINS[gain]} behind error-free", OURS, CEILING, by=MARGINS[gain]),
+        never_worse("Worse than no rival in its class", OURS, RIVALS),
+    ]
+    if gain == -45:
+        text = "Better than each, unless that one matches error-free"
+        found.append(leads(text, OURS, RIVALS, unless_like=CEILING))
+    if gain == -55:
+        found.append(leads("Better than each", OURS, RIVALS))
+    return [
+        *found,
+        never_worse("Given the fade, worse than none", OURS_WITH_FADE, RIVALS_WITH_FADE),
+    ]
+
+
+def contest(task, title, preset, gain, target, data="cifar"):
+    words = f"experiment={preset}", f"{GAIN}={gain}"
+    title = f"{title} at −{-gain} dB"
+    return Study(
+        f"{task}_{-gain}", title, "", words, goals(gain), common=(), data=data, target=target
+    )
+
+
+TASKS = {
+    "CIFAR-10": {g: contest("cifar", "CIFAR-10", "benchmark", g, 0.55) for g in MARGINS},
+    "Fashion-MNIST": {
+        g: contest("fashion", "Fashion-MNIST", "fashion", g, 0.8, "fashion") for g in MARGINS
+    },
+    "A deeper model": {-55: contest("deeper", "A deeper model", "deeper", -55, 0.5)},
+}
+
+_ONE, _TWO = {"train.local_steps": 1}, {"train.local_steps": 2}
+IDEAS = Study(
+    "ideas",
+    "What each idea adds",
+    "At −55 dB, with 600 rounds and batches of 16. The variants are in `benchmarks/ideas.py`.",
+    ("experiment=ideas",),
+    [
+        leads(f"{text} pays", OURS, f"without (part={part})", _ONE)
+        for text, part in (
+            ("Error feedback", "feedback"),
+            ("Turning to the learnt basis", "basis"),
+            ("Coding only what the forecast misses", "forecast"),
+            ("Sending ahead", "lead"),
+        )
+    ]
+    + [
+        Claim("Two local steps of half a batch beat one", (OURS, _TWO), ((OURS, _ONE),)),
+        leads("Shrinking helps `spfl_plus`", "shrunk", "spfl_plus", _ONE),
+        leads("`spfl_focus` leads even that", OURS, "shrunk", _ONE),
+    ],
+    common=(),
+)
+
+CONTESTS = [*(study for task in TASKS.values() for study in task.values()), IDEAS]

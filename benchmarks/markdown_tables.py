@@ -1,0 +1,86 @@
+"""A study's files as Markdown: its claims, their verdicts, and its means."""
+
+import math
+from collections import Counter
+
+import pandas as pd
+from claims import spelt
+
+from spfl.report.study import describe
+from spfl.report.tables import interval
+
+SCORES = "scores.csv"
+"""A study is complete when it has this file."""
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def read_scores(path):
+    """Conditions stay text, since `null` is a value there."""
+    scores = pd.read_csv(path, keep_default_na=False, na_values=[""])
+    return scores, list(scores.columns[1 : scores.columns.get_loc("seed")])
+
+
+def claim_row(claim, scores):
+    verdict, found, rival = claim.judge(scores)
+    form = "+.1f" if claim.unit == "points" else "+.3g"
+    against = ""
+    if rival:
+        other = tuple(pair for pair in rival[1].items() if pair not in claim.ours[1].items())
+        against = f"`{rival[0]}`" + (f" at {describe(other)}" if other else "")
+    span = "none" if math.isnan(found.low) else f"{found.low:{form}} to {found.high:{form}}"
+    figure = f"{found.difference:{form}} {claim.unit}"
+    return claim.text, against, figure, span, verdict
+
+
+def means(scores, conditions, caption, figure, form):
+    """A row for each condition, and a column for each method."""
+    scores = scores.assign(figure=scores.eval(figure))
+    methods, rows = list(scores.method.unique()), []
+    for values, among in scores.groupby(conditions, sort=False) if conditions else [((), scores)]:
+        row = [describe(tuple(zip(conditions, map(spelt, values), strict=True)))]
+        for method in methods:
+            runs = among[among.method == method].dropna(subset="figure")
+            text = ""
+            if len(runs):
+                mean, half = interval(runs.figure)
+                text = f"{mean:{form}} ± {half:{form}}"
+            row.append(text + (f" ({runs.diverged.sum()} diverged)" if runs.diverged.any() else ""))
+        rows.append(row)
+    return table([caption, *(f"`{method}`" for method in methods)], rows)
+
+
+def section(study, results, with_means=True):
+    """A study's part of the page, and the line that sums it up."""
+    path, link = results / study.name, f"results/{study.name}"
+    command = " ".join(study.words)
+    parts = [
+        f"## {study.title}",
+        f"`{study.name}`: `{command}`, {study.seeds} seeds. {study.about}".strip(),
+    ]
+    if not (path / SCORES).exists():
+        stored = len(pd.read_csv(path / "runs.csv")) if (path / "runs.csv").exists() else 0
+        state = f"[{stored} runs]({link}/runs.csv) are done" if stored else "It has not begun"
+        parts.append(f"**This study is not complete, and has no verdict.** {state}.")
+        if (note := results / "earlier" / study.name / "note.md").exists():
+            parts.append(
+                f"[Earlier figures](results/earlier/{study.name}) are last accuracies, untuned, "
+                "in a random cell, and of one seed unless stated. "
+                + note.read_text("utf-8").strip()
+            )
+        return "\n\n".join(parts), "not complete"
+
+    scores, conditions = read_scores(path / SCORES)
+    rows = [claim_row(claim, scores) for claim in study.claims]
+    parts.append(table(["Claim", "Against", "Figure", "Interval", "Verdict"], rows))
+    if with_means:
+        parts.append(means(scores, conditions, "Tail accuracy (%)", "100 * tail_accuracy", ".1f"))
+    parts += [means(scores, conditions, *shown, ".3g") for shown in study.shows]
+    files = ", ".join(f"[{n}]({link}/{n}.csv)" for n in ("verdicts", "scores", "tuning", "runs"))
+    doubts = len(pd.read_csv(path / "warnings.csv"))
+    parts.append(f"Files: {files}, and [warnings]({link}/warnings.csv) ({doubts}).")
+    counts = Counter(row[-1] for row in rows)
+    return "\n\n".join(parts), ", ".join(f"{word}: {n}" for word, n in sorted(counts.items()))
