@@ -70,10 +70,24 @@ class Layout:
     def of(cls, arrays: Mapping[str, Any], buffers: Collection[str] | None = None) -> "Layout":
         """Sort Flower arrays. Unless named, buffers are the integers and running statistics."""
         parts: tuple[dict[str, tuple[tuple[int, ...], str]], ...] = ({}, {})
+        unnamed = _numbered_statistics(arrays)
         for name, array in arrays.items():
             if buffers is None:
-                is_buffer = name.endswith(_STATISTICS) or not array.dtype.startswith("float")
+                statistic = name.endswith(_STATISTICS) or name in unnamed
+                is_buffer = statistic or not array.dtype.startswith("float")
             else:
                 is_buffer = name in buffers
             parts[is_buffer or 0 in array.shape][name] = (tuple(array.shape), array.dtype)
         return cls(Part(parts[0]), Part(parts[1]))
+
+
+def _numbered_statistics(arrays: Mapping[str, Any]) -> set[str]:
+    """In a `state_dict` made a list, a mean and a variance stand before each count of batches."""
+    found = set()
+    for name, array in arrays.items():
+        if name.isdecimal() and array.dtype.startswith("int") and not array.shape:
+            pair = [str(int(name) - back) for back in (1, 2)]
+            shapes = [tuple(arrays[other].shape) for other in pair if other in arrays]
+            if len(shapes) == 2 and shapes[0] == shapes[1] and len(shapes[0]) == 1:
+                found.update(pair)
+    return found

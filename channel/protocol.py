@@ -16,6 +16,9 @@ VECTORS = "uplink-vectors"
 """The reference going down, the packets coming up, and the raw gradient for diagnostics."""
 STATE = "uplink-state"
 """A device's state, which goes up for a checkpoint and down again on resume."""
+APP = "uplink-app/"
+"""The prefix of an app's own records, which go up with its report."""
+EXAMPLES = "num-examples"
 
 # The steps that an envelope can ask for.
 HELLO, TRAIN, UPLOAD, SAVE, LOSS = "hello", "train", "upload", "save", "loss"

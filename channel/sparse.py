@@ -98,7 +98,7 @@ def _write(numbers: Values, orders: Values | int) -> Values:
     """The width of each number + 2^order in unary, and then their digits but the leading 1."""
     numbers = numbers + (1 << orders)
     widths = _log2(numbers)
-    stops = np.cumsum(widths - orders + 1) - 1
+    stops: Values = np.cumsum(widths - orders + 1) - 1
     unary = np.zeros(stops[-1] + 1, bool)
     unary[stops] = True
     return np.concatenate([unary, numbers.repeat(widths) >> _digits(widths) & 1 == 1])

@@ -16,6 +16,9 @@ FORMAT_VERSION = 2
 READABLE_VERSIONS = ("1", "2")
 """Format 2 only adds files and fields, so one reader serves both."""
 
+OWN_APP = "flower_app"
+"""The model's name in the folder of another Flower app, whose model and data are its own."""
+
 PATHS = ("out", "workdir", "data.root", "channel.cell_file", "channel.trace_file")
 
 

@@ -1,9 +1,7 @@
 """The server's own copy of the model, and its test set."""
 
-import hashlib
 import math
 from collections.abc import Mapping
-from pathlib import Path
 from queue import SimpleQueue
 
 import numpy as np
@@ -14,7 +12,6 @@ from spfl.channel.streams import Key
 from spfl.channel.vectors import Values
 from spfl.conf.errors import SettingError
 from spfl.conf.schema import Settings
-from spfl.server_app.folder import replacing
 from spfl.strategy.threads import cores, in_order
 from spfl.workload import datasets, seeding
 from spfl.workload.learner import CHUNK, Learner
@@ -69,15 +66,12 @@ class Evaluator:
         """Whether training has put no NaN or inf into a model."""
         return all(np.isfinite(a).all() for name, a in model.items() if name not in self._unbounded)
 
-    def save_model(self, model: Mapping[str, Values], path: Path) -> str:
-        """Write the tensors of the `state_dict`, and return the file's SHA-256."""
+    def serialised(self, model: Mapping[str, Values]) -> bytes:
+        """The tensors of the `state_dict`, as a safetensors file."""
         self._learner.weights.load(model)
         state = self._learner.model.state_dict()
         tensors = {name: t for name, t in state.items() if isinstance(t, torch.Tensor)}
-        content = save({n: t.cpu().to_dense().contiguous().clone() for n, t in tensors.items()})
-        with replacing(path) as scratch:
-            scratch.write_bytes(content)
-        return hashlib.sha256(content).hexdigest()
+        return save({n: t.cpu().to_dense().contiguous().clone() for n, t in tensors.items()})
 
     def _quick_loss(self, model: Mapping[str, Values]) -> float:
         parts, labels = self._answers(model, CHUNK)

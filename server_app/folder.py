@@ -1,6 +1,7 @@
 """A run's folder: who may write to it, and files that are whole or not there at all."""
 
 import errno
+import hashlib
 import json
 import math
 import os
@@ -102,6 +103,13 @@ def write_config(path: Path, settings: Settings) -> None:
     tree = {"format_version": FORMAT_VERSION, **settings.plain(), "resume": False, "out": None}
     with replacing(path) as scratch:
         scratch.write_text(yaml.safe_dump(tree, sort_keys=False, allow_unicode=True), "utf-8")
+
+
+def write_model(path: Path, content: bytes) -> str:
+    """Write the final model into a run's folder, and return its SHA-256."""
+    with replacing(path / MODEL) as scratch:
+        scratch.write_bytes(content)
+    return hashlib.sha256(content).hexdigest()
 
 
 def reopen(path: Path) -> None:

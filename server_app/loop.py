@@ -197,8 +197,9 @@ class Run:
             self._scores or judge.measure(last.model), last.round
         )
         facts["rounds"], facts["metrics"] = last.round, judge.metric_names
-        facts["model_sha256"] = judge.save_model(last.model, self.path / folder.MODEL)
+        facts["model_sha256"] = folder.write_model(self.path, judge.serialised(last.model))
         draw_run(self.path, self.settings)
-        facts |= summary.of_totals(self.settings, last.totals, self._strategy, judge.data)
+        data = judge.data.note, judge.data.warnings
+        facts |= summary.of_totals(self.settings, last.totals, self._strategy, *data)
         folder.write_json(self.path / folder.SUMMARY, facts)
         return folder.read_json(self.path / folder.SUMMARY)

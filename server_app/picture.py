@@ -42,19 +42,26 @@ def draw_cell(figure: Figure, place: Any, distances: Any, shares: Any, label: st
 
 def draw_run(path: Path, settings: Settings) -> None:
     """Write the picture from the run's tables."""
-    score = "accuracy" if settings.task.classifies else "loss"
+    title = f"{settings.method.name} on {settings.data.name}"
+    with replacing(path / PICTURE) as scratch:
+        run_figure(path, title, settings.task.classifies).savefig(scratch, format="png", dpi=100)
+
+
+def run_figure(path: Path, title: str, classifies: bool) -> Figure:
+    """The learning curve, the cell, and the arrivals by distance."""
+    score = "accuracy" if classifies else "loss"
     curve = pd.read_csv(path / ROUNDS, usecols=["round", score]).dropna()
     devices = device_means(path)
     figure = Figure(figsize=(13, 4), layout="constrained")
     grid = figure.add_gridspec(1, 3)
     axes = figure.add_subplot(grid[0])
-    if settings.task.classifies:
+    if classifies:
         axes.plot(curve["round"], 100 * curve.accuracy, marker=".")
         axes.set(xlabel="Round", ylabel="Test accuracy (%)", ylim=(0, 100))
     else:
         axes.plot(curve["round"], curve.loss, marker=".")
         axes.set(xlabel="Round", ylabel="Test loss")
-    axes.set_title(f"{settings.method.name} on {settings.data.name}", parse_math=False)
+    axes.set_title(title, parse_math=False)
     axes.grid(alpha=0.3)
     draw_cell(figure, grid[1], devices.distance_m, devices.sign_received, "Signs that arrived")
     axes = figure.add_subplot(grid[2])
@@ -63,5 +70,4 @@ def draw_run(path: Path, settings: Settings) -> None:
     axes.set(xlabel="Distance (m)", ylabel="Share of rounds", ylim=(-0.03, 1.03), title="Arrivals")
     axes.grid(alpha=0.3)
     axes.legend()
-    with replacing(path / PICTURE) as scratch:
-        figure.savefig(scratch, format="png", dpi=100)
+    return figure

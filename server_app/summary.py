@@ -2,24 +2,30 @@
 
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from spfl.conf.schema import Settings
 from spfl.server_app.folder import PICTURE
 from spfl.strategy.base import UplinkStrategy
-from spfl.workload.datasets import Loaded
+
+if TYPE_CHECKING:
+    from spfl.workload.datasets import Loaded
 
 # Below this share of packets, losses or arrivals are too rare to affect a comparison.
 _RARE = 0.002
 
 
 def of_totals(
-    settings: Settings, totals: dict[str, float], strategy: UplinkStrategy, data: Loaded
+    settings: Settings,
+    totals: dict[str, float],
+    strategy: UplinkStrategy,
+    data: str,
+    doubts: list[str],
 ) -> dict[str, Any]:
     """The summary's figures and warnings, from a run's running sums."""
     sent = totals["signs_sent"] + totals["moduli_sent"]
     lost = totals["signs_lost"] + totals["moduli_lost"]
-    warnings = [*data.warnings, *settings.channel.idle(), *strategy.warnings()]
+    warnings = [*doubts, *settings.channel.idle(), *strategy.warnings()]
     # A method that knows the fade avoids losses by design.
     may_lose = "fade" not in strategy.assumptions(strategy.options)
     may_lose = may_lose and not strategy.make_link(settings.devices or 1).ideal
@@ -50,7 +56,7 @@ def of_totals(
         "method": settings.method.name,
         "seed": settings.seed,
         "devices": settings.devices,
-        "data": data.note,
+        "data": data,
         "sign_loss": totals["signs_lost"] / totals["signs_sent"] if totals["signs_sent"] else None,
         "modulus_loss": totals["moduli_lost"] / totals["moduli_sent"]
         if totals["moduli_sent"]
@@ -85,7 +91,7 @@ def _version(package: str) -> str | None:
         return None
 
 
-def introduce(data: Loaded) -> str:
+def introduce(data: "Loaded") -> str:
     """What was loaded, and what is doubtful about it, for the terminal."""
     return "\n".join([f"Data      {data.note}", *(f"Warning: {text}" for text in data.warnings)])
 

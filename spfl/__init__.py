@@ -12,11 +12,13 @@ stand_in_for_links()
 
 if TYPE_CHECKING:
     from spfl.api import Result, allocate, load, run
+    from spfl.app_folder import record
     from spfl.channel.codecs.base import Acknowledgement, Codec
     from spfl.channel.model import ChannelModel
     from spfl.channel.plan import Analog, Plan
     from spfl.client_app.mod import uplink_mod
-    from spfl.comparison.driver import Comparison, compare
+    from spfl.comparison.driver import compare
+    from spfl.comparison.result import Comparison
     from spfl.conf.errors import SpflError
     from spfl.conf.schema import Channel, Options
     from spfl.strategy.aircomp import AirCompStrategy
@@ -63,6 +65,7 @@ __all__ = [
     "allocate",
     "compare",
     "load",
+    "record",
     "run",
     "uplink_mod",
 ]
@@ -75,7 +78,7 @@ _HOMES = {
     "Channel": "conf.schema",
     "ChannelModel": "channel.model",
     "Codec": "channel.codecs.base",
-    "Comparison": "comparison.driver",
+    "Comparison": "comparison.result",
     "DDSStrategy": "strategy.dds",
     "ErrorFreeStrategy": "strategy.error_free",
     "FedTOEStrategy": "strategy.fedtoe",
@@ -96,6 +99,7 @@ _HOMES = {
     "allocate": "api",
     "compare": "comparison.driver",
     "load": "api",
+    "record": "app_folder",
     "run": "api",
     "uplink_mod": "client_app.mod",
 }

@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from matplotlib.figure import Figure
 
-from spfl import problem_file
+from spfl import display, problem_file
 from spfl.conf import compose, live
 from spfl.conf.errors import SettingError, SpflError
 from spfl.conf.fields import builtin
@@ -21,20 +22,44 @@ from spfl.conf.resume import CONFIG, resolve
 from spfl.conf.settings_file import dotted, read_settings
 from spfl.conf.targets import names_code
 from spfl.server_app.folder import SUMMARY, read_json
+from spfl.server_app.picture import run_figure
 from spfl.server_app.records import DEVICES, ROUNDS
 
+_SHOWN = ("rounds", "accuracy", "tail_accuracy", "loss", "sign_loss", "modulus_loss")
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, repr=False)
 class Result:
     """A finished run."""
 
     folder: Path
+    """Where its files are."""
     summary: dict[str, Any]
     """summary.json: `accuracy`, `loss`, `rounds`, `model_sha256` and more."""
     settings: dict[str, Any]
     """Every setting, under its dotted name."""
     rounds: pd.DataFrame
+    """rounds.csv: a row for each round."""
     devices: pd.DataFrame
+    """devices.csv: a row for each device in each round."""
+
+    def plot(self) -> Figure:
+        """The learning curve, the cell and its losses, as a matplotlib figure."""
+        title = f"{self.settings['method.name']} on {self.settings['data.name']}"
+        classifies = self.settings.get("task.name") != "regression"
+        return display.drawn(lambda: run_figure(self.folder, title, classifies))
+
+    def __repr__(self) -> str:
+        figures = ", ".join(f"{name}={value:.4g}" for name, value in self._figures().items())
+        return f"Result({str(self.folder)!r}, {figures})"
+
+    def _repr_html_(self) -> str:
+        title = f"{self.settings['method.name']}, in {self.folder}"
+        table, notes = pd.DataFrame([self._figures()]), self.summary["warnings"]
+        return display.as_html(title, table, self.plot(), notes)
+
+    def _figures(self) -> dict[str, float]:
+        return {name: self.summary[name] for name in _SHOWN if self.summary.get(name) is not None}
 
 
 def run(

@@ -184,14 +184,13 @@ def _compare(arguments: argparse.Namespace) -> int:
     A setting that you give is not tuned. The same command again repeats no finished run.
     """
     from spfl.comparison.driver import compare
-    from spfl.comparison.summary import describe
 
     names = ("seeds", "trials", "tuning_seeds", "reuse", "rows", "config")
     options = {name: getattr(arguments, name) for name in names}
     found = compare(
         *arguments.overrides, config_dirs=arguments.config_dir, progress=True, **options
     )
-    print(describe(found))
+    print(found)
     if found.failures:
         print(f"{len(found.failures)} runs failed:", *found.failures, sep="\n  ", file=sys.stderr)
     return 1 if found.failures else 0

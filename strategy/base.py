@@ -1,112 +1,83 @@
 """A method as a Flower strategy. The round itself is in round/play.py."""
 
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from logging import INFO, WARNING
 from typing import Any
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.common import log
 from flwr.serverapp import Grid
-from flwr.serverapp.strategy import FedAvg, Result
 
 from spfl.channel import protocol
 from spfl.channel.layout import Layout, view
 from spfl.channel.vectors import Values
+from spfl.conf.errors import SettingError
 from spfl.records import record, saved
 from spfl.strategy.protocol import device_states, replies
 from spfl.strategy.protocol.device_states import DeviceStates
 from spfl.strategy.protocol.devices import Devices
+from spfl.strategy.protocol.legacy import Played
 from spfl.strategy.protocol.roster import Roster
+from spfl.strategy.protocol.serving import ARGUMENTS, Serving
 from spfl.strategy.round.method import Method
 from spfl.strategy.round.play import play
 from spfl.strategy.round.upload import Exchange
 from spfl.strategy.round.values import Outcome
 
-_FLOWER_TIMEOUT_S = 3600.0
 
-
-class UplinkStrategy(Method, FedAvg):
+class UplinkStrategy(Method, Serving):
     """A Flower strategy whose updates cross the fading uplink.
 
-    A method supplies `make_codec`, `allocate` and `estimate`; see `Method`.
+    A method supplies `make_codec`, `allocate` and `estimate`.
 
     Keyword arguments are `seed`, `devices`, `workers`, `channel`, `quantizer`, `allocator`,
-    `server` and `compute`, as in the settings, and the method's own options. The model moves by
-    `step` times the estimate, so 1 averages the clients' updates. `buffers` names the arrays that
-    travel uncoded. Federated evaluation is FedAvg's, and does not cross the channel.
+    `server` and `compute`, as in the settings, the method's own options, and all of FedAvg's. The
+    model moves by `step` times the estimate, so 1 averages the clients' updates. `buffers` names
+    the arrays that travel uncoded.
     """
 
     def __init__(
-        self,
-        *,
-        step: float = 1.0,
-        buffers: Iterable[str] | None = None,
-        fraction_evaluate: float = 1.0,
-        **settings: Any,
+        self, *, step: float = 1.0, buffers: Iterable[str] | None = None, **settings: Any
     ) -> None:
-        FedAvg.__init__(
-            self, fraction_evaluate=fraction_evaluate, min_evaluate_nodes=1, min_available_nodes=1
-        )
-        Method.__init__(self, step, settings)
-        self.roster = Roster(self.setup.server.connect_timeout_s)
+        theirs = set(ARGUMENTS) - self.Options.model_fields.keys()
+        Method.__init__(self, step, {n: v for n, v in settings.items() if n not in theirs})
+        server, given = self.setup.server, {n: v for n, v in settings.items() if n in theirs}
+        Serving.__init__(self, given, server.timeout_s, "timeout_s" in server.model_fields_set)
+        if server.fraction < 1 and "fraction_train" in self._given:
+            raise SettingError("Give FedAvg's fraction of the nodes or server.fraction, not both.")
+        self.roster = Roster(server.connect_timeout_s)
         self.exchange = Exchange()
         """The last round that was planned."""
         self.outcome: Outcome | None = None
         """The last round that was finished."""
         self._enclosed: dict[str, ConfigRecord] = {}
-        self._timeout_s = self.setup.server.timeout_s
         self._buffer_names = None if buffers is None else set(buffers)
         self._brief: dict[str, str] = {}
         self._device_states = DeviceStates({})
-
-    def start(
-        self,
-        grid: Grid,
-        initial_arrays: ArrayRecord,
-        num_rounds: int = 3,
-        timeout: float | None = None,
-        train_config: ConfigRecord | None = None,
-        evaluate_config: ConfigRecord | None = None,
-        evaluate_fn: Callable[[int, ArrayRecord], MetricRecord | None] | None = None,
-    ) -> Result:
-        """Flower's loop. Each exchange waits `timeout`, or a given `server.timeout_s`, or 1 h."""
-        if timeout is None:
-            given = "timeout_s" in self.setup.server.model_fields_set
-            timeout = self.setup.server.timeout_s if given else _FLOWER_TIMEOUT_S
-        self._timeout_s = timeout
-        return super().start(
-            grid, initial_arrays, num_rounds, timeout, train_config, evaluate_config, evaluate_fn
-        )
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Play the round up to its upload, and return the requests for that."""
-        count = self.connect(grid)
-        if not self._brief:
-            self.prepare(arrays, count)
-        self.roster.wait_for_anyone(grid)
+        if not self.fraction_train:
+            return []
         config = ConfigRecord({**config, "server-round": server_round})
-        self._devices = Devices(
-            *(grid, self.roster, self._device_states, self.setup.seed, server_round),
-            self._timeout_s,
-            {protocol.ARRAYS: arrays, protocol.CONFIG: config, **self._enclosed},
-            self._brief,
-        )
-        self._playing = play(self, self._devices, {name: view(a) for name, a in arrays.items()})
-        self._advance(None)
-        return self.exchange.requests
+        return self._begin(server_round, arrays, config, grid)
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        """Play the rest of the round, and return the new model and the round's totals."""
-        if self.exchange.plan is not None:
-            self._advance(replies)
-        assert self.outcome is not None
-        arrays = record(ArrayRecord, {name: saved(a) for name, a in self.outcome.model.items()})
-        return arrays, MetricRecord(dict(self.outcome.summary))
+        """Play the rest of the round. Returns the model, and the channel's and app's metrics."""
+        if not self.fraction_train:
+            return None, None
+        arrays, totals, reports, _ = self._finish(replies)
+        metrics = MetricRecord({**totals, **self.app_metrics(reports)})
+        return arrays, self._heard(server_round, "train", metrics)
+
+    def sample_size(self, devices: int) -> int:
+        """As FedAvg's arguments say, or else as `server.fraction` does."""
+        return self.nodes_to_train(super().sample_size(devices), devices)
 
     def enclose(self, records: Mapping[str, ConfigRecord]) -> None:
         """Have these records go down with the model, under their names."""
@@ -127,6 +98,8 @@ class UplinkStrategy(Method, FedAvg):
             "codec": self.codec.describe(),
             "sizes": json.dumps(self.layout.parameters.sizes),
             "buffers": json.dumps(list(self.layout.buffers.arrays)),
+            "keys": self.app_keys(),
+            "legacy": "yes" * (self._legacy is not None),
         }
 
     def measure_losses(self, devices: list[int], arrays: ArrayRecord) -> dict[int, float]:
@@ -149,6 +122,37 @@ class UplinkStrategy(Method, FedAvg):
     def summary(self) -> None:
         """Log the settings."""
         log(INFO, "\t└──> %s; %s", self.setup.channel, self.options)
+
+    def _begin(
+        self, number: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> list[Message]:
+        count = self.connect(grid)
+        if not self._brief:
+            self.prepare(arrays, count)
+        self.roster.wait_for(grid, self.least_nodes("min_train_nodes", "min_available_nodes") or 1)
+        self._devices = Devices(
+            *(grid, self.roster, self._device_states, self.setup.seed, number, self._timeout_s),
+            {protocol.ARRAYS: arrays, protocol.CONFIG: config, **self._enclosed},
+            self._brief,
+        )
+        self._playing = play(self, self._devices, {name: view(a) for name, a in arrays.items()})
+        self._advance(None)
+        return self.exchange.requests
+
+    def _finish(self, replies: Iterable[Message]) -> Played:
+        if self.exchange.plan is not None:
+            self._advance(replies)
+        outcome = self.outcome
+        assert outcome is not None
+        arrays = record(ArrayRecord, {name: saved(a) for name, a in outcome.model.items()})
+        reports = [r.reply for d, r in self.exchange.reports.items() if d not in outcome.faults]
+        return arrays, outcome.summary, reports, bool(outcome.faults)
+
+    def _whole_round(
+        self, number: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Played:
+        requests = self._begin(number, arrays, config, grid)
+        return self._finish(grid.send_and_receive(requests, timeout=self._timeout_s))
 
     def _advance(self, answered: Any) -> None:
         """Let the round run to its pause or to its end."""

@@ -35,7 +35,7 @@ class RotatedDDSStrategy(OnePacketStrategy):
 
     def survey(self, link: Link) -> None:
         """The longest packet that keeps to the outage, or else the shortest of all."""
-        share = np.array(1 / max(round(self.setup.server.fraction * len(link)), 1))
+        share = np.array(1 / self.sample_size(len(link)))
         q = np.exp(link.quick_log_success(link.need(self._ways[0][:, None], share))).mean(axis=1)
         self._way = self._ways[:, max(int((q >= 1 - self.options.outage).sum()) - 1, 0)]
 

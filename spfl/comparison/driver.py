@@ -3,17 +3,15 @@
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
-
-import pandas as pd
 
 from spfl.comparison.entries import FIRST_TUNING_SEED, Entry, read_entries
 from spfl.comparison.outcome import Outcome
 from spfl.comparison.page import write_comparison
 from spfl.comparison.protocol import Protocol, doubts
+from spfl.comparison.result import Comparison
 from spfl.comparison.rows import ROWS, Rows
 from spfl.comparison.runner import Runner
 from spfl.conf import compose, grid
@@ -30,21 +28,6 @@ from spfl.sweep.launcher import WORK, split_words
 
 SEEDS, TRIALS = 5, 8
 Location = str | PathLike[str]
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """A finished comparison. The tables are those of the CSV files in its folder."""
-
-    folder: Path
-    score: str
-    verdicts: pd.DataFrame
-    means: pd.DataFrame
-    scores: pd.DataFrame
-    tuning: pd.DataFrame
-    warnings: list[str]
-    failures: list[str]
-    """A line on each run that ended without a result. The same call tries them again."""
 
 
 def compare(

@@ -1,8 +1,10 @@
 """The report of a comparison: verdicts, a forest plot, curves, and each table as CSV and LaTeX."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -39,13 +41,10 @@ def write_comparison(source: str | Path, target: float | None = None) -> Path:
             for start in range(0, len(pairs), _PAIRS_IN_A_FIGURE)
             if (part := pairs[start : start + _PAIRS_IN_A_FIGURE])
         ]
-        curves = {}
-        for label, runs in list(_runs(outcome, path).items())[:MOST_CONDITIONS]:
-            study = Study(runs, {}, [], {run.method: [] for run in runs})
-            figure = figures.curves(study, Styles(study), runs)
-            curves[label] = saved(
-                figure, f"curves-{label}", "Against rounds, time, energy and bits"
-            )
+        curves = {
+            label: saved(draw(), f"curves-{label}", "Against rounds, time, energy and bits")
+            for label, draw in curves_by_condition(outcome, path).items()
+        }
     return render(
         Path(__file__).with_name("comparison.html"),
         path,
@@ -108,11 +107,20 @@ def forest(pairs: list[dict[str, Any]], score: str) -> Figure:
         if place and row["condition"] != pairs[place - 1]["condition"]:
             axes.axhline(place - 0.5, color="#cccccc", linewidth=0.6)
     axes.set_yticks(range(len(pairs)), [name[:150] for name in names])
-    axes.set(ylim=(len(pairs) - 0.5, -0.5), xlabel=f"Difference, in {unit}")
+    axes.set(ylim=(max(len(pairs), 1) - 0.5, -0.5), xlabel=f"Difference, in {unit}")
     axes.grid(axis="x", alpha=0.3)
     lines = dict(zip(*reversed(axes.get_legend_handles_labels()), strict=True))
     figure.legend(lines.values(), lines, loc="outside upper right", ncols=3, frameon=False)
     return figure
+
+
+def curves_by_condition(outcome: Outcome, path: Path) -> dict[str, Callable[[], Figure]]:
+    """For each condition, a call that draws its learning curves."""
+    found: dict[str, Callable[[], Figure]] = {}
+    for label, runs in list(_runs(outcome, path).items())[:MOST_CONDITIONS]:
+        study = Study(runs, {}, [], {run.method: [] for run in runs})
+        found[label] = partial(figures.curves, study, Styles(study), runs)
+    return found
 
 
 def _runs(outcome: Outcome, path: Path) -> dict[str, list[Run]]:

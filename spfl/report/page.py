@@ -15,6 +15,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from spfl.conf.resume import FREE
+from spfl.conf.schema import OWN_APP
 from spfl.report import figures
 from spfl.report.files import drop_scratch, write_csv, write_latex
 from spfl.report.study import Study, describe, gathered, grouped, read_study, shown
@@ -29,6 +30,7 @@ MOST_CONDITIONS = 60
 Picture = dict[str, str]
 Saver = Callable[[Figure, str, str], Picture]
 
+_AN_APPS_OWN = ("model.", "data.", "partition.", "task.", "train.")
 # A user's text is never read as mathematics. Type 42 fonts are what publishers accept.
 _DRAWING: Any = {
     "text.parse_math": False,
@@ -60,10 +62,12 @@ def write_report(source: str | Path, target: float | None = None) -> Path:
         overview, details = _draw(study, saved)
 
     first = study.runs[0].settings
+    unknown = _AN_APPS_OWN if first["model.name"] == OWN_APP else ()
     shared = {
         key: shown(value)
         for key, value in first.items()
         if key not in set(FREE) - {"rounds"}
+        and not key.startswith(unknown)
         and all(r.settings.get(key) == value for r in study.runs)
     }
     return render(

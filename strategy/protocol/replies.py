@@ -18,7 +18,7 @@ class Report:
     """A device's answer to the first exchange."""
 
     numbers: dict[str, float]
-    examples: int
+    examples: float
     processed: float
     """The examples that it computed on in this round, with repeats."""
     loss: float | None
@@ -28,7 +28,7 @@ class Report:
     restarted: bool
     """Whether it has lost the state that it held."""
     reply: Message
-    """As it came, for diagnostics."""
+    """As it came, for diagnostics and for an app's own metrics."""
 
 
 def read_report(reply: Message, server_round: int, names: Iterable[str]) -> Report:
@@ -39,7 +39,7 @@ def read_report(reply: Message, server_round: int, names: Iterable[str]) -> Repo
     if negative := [name for name, value in numbers.items() if value < 0]:
         raise BadReply(f"its {negative[0]} is negative")
     examples = _number(record, "examples")
-    if not 1 <= examples <= _MAX_EXAMPLES:
+    if not 0 < examples <= _MAX_EXAMPLES:
         raise BadReply(f"it counts {examples:g} examples")
     processed = _number(record, "processed") if "processed" in record else examples
     if not 0 <= processed <= _MAX_EXAMPLES:
@@ -50,7 +50,7 @@ def read_report(reply: Message, server_round: int, names: Iterable[str]) -> Repo
     loss = _number(record, "loss") if "loss" in record else None
     unused, restarted = frozenset(i for i in idle if type(i) is int), envelope.get("restarted")
     holds, lost = restarted is not None, restarted is True
-    return Report(numbers, int(examples), processed, loss, unused, holds, lost, reply)
+    return Report(numbers, examples, processed, loss, unused, holds, lost, reply)
 
 
 def read_packets(reply: Message, server_round: int, bits: tuple[int, int]) -> tuple[bytes, bytes]:

@@ -84,13 +84,16 @@ class Roster:
                     held,
                 )
 
-    def wait_for_anyone(self, grid: Grid) -> None:
-        """Refresh. If every device is offline, wait a bounded time for one to come back."""
+    def wait_for(self, grid: Grid, least: int) -> None:
+        """Refresh. If too few devices are online, wait a bounded time for more to come back."""
+        if least > len(self.nodes):
+            raise SpflError(f"The strategy needs {least} nodes, of only {len(self.nodes)} devices.")
         deadline = time.monotonic() + self._timeout_s
         self.refresh(grid)
-        while not any(map(self.online, self.nodes)):
+        while sum(map(self.online, self.nodes)) < least:
             if time.monotonic() > deadline:
-                raise SpflError(f"Every device has been offline for {self._timeout_s:g} s.")
+                who = "Every device has" if least == 1 else f"{least} are needed, but some have"
+                raise SpflError(f"{who} been offline for {self._timeout_s:g} s.")
             time.sleep(_POLL_S)
             self.refresh(grid)
 

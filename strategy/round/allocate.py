@@ -1,6 +1,7 @@
 """Allocate: tell the method what it may know, and take its plan."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,7 +45,12 @@ def allocate(
 
 
 def as_known_to(
-    method: Method, number: int, examples: list[int], scalars: list[Numbers], link: Link, fade: Fade
+    method: Method,
+    number: int,
+    examples: list[float],
+    scalars: Sequence[Numbers],
+    link: Link,
+    fade: Fade,
 ) -> Round:
     """The round as a method may know it. The lists have an entry for each device of the link."""
     columns = {

@@ -120,6 +120,10 @@ class Method(ABC):
         """The uplink of the whole cell."""
         return self.setup.channel.link(devices, self.setup.seed)
 
+    def sample_size(self, devices: int) -> int:
+        """How many of the devices take part in a round."""
+        return max(round(self.setup.server.fraction * devices), 1)
+
     def step_at(self, server_round: int) -> float:
         """The server's step size after the decays so far."""
         server = self.setup.server

@@ -8,13 +8,12 @@ from spfl.strategy.round.method import Method
 
 def report(method: Method, devices: Devices) -> Answers[Report]:
     """Each sampled device's report, or why there is none."""
-    sampled = sample(
-        len(method.link), method.setup.server.fraction, method.setup.seed, devices.round
-    )
+    everyone = len(method.link)
+    sampled = sample(everyone, method.sample_size(everyone), method.setup.seed, devices.round)
     return devices.train(sampled, method.reference, method.codec.reports)
 
 
-def sample(devices: int, fraction: float, seed: int, server_round: int) -> list[int]:
+def sample(devices: int, count: int, seed: int, server_round: int) -> list[int]:
     """The devices that take part, in order. They are the same for every method."""
     order = Key(seed, server_round).stream("sampling").permutation(devices)
-    return sorted(order[: max(round(fraction * devices), 1)].tolist())
+    return sorted(order[:count].tolist())

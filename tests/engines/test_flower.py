@@ -114,11 +114,19 @@ def test_the_drop_in_example_learns_under_flwr_run(flwr_run):
         x for f in app.rglob("*_app.py") for x in f.read_text().splitlines() if x.endswith("# spfl")
     ]
     assert len(changed) == 4 and all(
-        line in (ROOT / "docs/extending.md").read_text() for line in changed
+        line in (ROOT / "docs/flower-apps.md").read_text() for line in changed
     )
     said = flwr_run(app, 3, "num-server-rounds=3")
     assert float(re.search(r"Held-out accuracy: ([\d.]+)", said)[1]) > 0.6
     assert "moduli_lost" in said
+
+
+def test_the_numpy_client_example_learns_and_reports_under_flwr_run(flwr_run):
+    said = flwr_run(ROOT / "examples/numpy_client_app", 3, "num-server-rounds=3")
+    report = Path(re.search(r"Report +(\S+)", said)[1])
+    result = spfl.load(report.parent)
+    assert report.exists() and result.summary["accuracy"] > 0.6 and result.summary["rounds"] == 3
+    assert result.rounds.devices.tolist() == [2] * 3 and "train_accuracy" in said
 
 
 def test_a_killed_server_app_fails_the_command_and_resumes():

@@ -1,0 +1,61 @@
+"""What `spfl.compare` returns, and how that shows itself."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from spfl import display
+from spfl.comparison.outcome import Outcome, caution
+from spfl.comparison.page import curves_by_condition, forest, worded
+from spfl.report.page import REPORT
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """A finished comparison. The tables are those of the CSV files in its folder."""
+
+    folder: Path
+    """Where its files are."""
+    score: str
+    """`tail_accuracy`, or `tail_loss` where there are no classes."""
+    verdicts: pd.DataFrame
+    """Each pair's difference, its interval, and the verdict."""
+    means: pd.DataFrame
+    """Each method's mean score, and its tuned values."""
+    scores: pd.DataFrame
+    """The score of each judged run."""
+    tuning: pd.DataFrame
+    """The score of each trial."""
+    warnings: list[str]
+    """Reasons for doubt, such as a best value at the edge of its space."""
+    failures: list[str]
+    """A line on each run that ended without a result. The same call tries them again."""
+
+    def plot(self) -> Figure:
+        """The paired differences with their intervals, as a matplotlib figure."""
+        return display.drawn(lambda: forest(worded(self.verdicts, self.score), self.score))
+
+    def plot_curves(self) -> dict[str, Figure]:
+        """By condition, the learning curves of the methods whose runs are in the folder."""
+        found = curves_by_condition(Outcome.load(self.folder), self.folder)
+        return {condition: display.drawn(draw) for condition, draw in found.items()}
+
+    def __repr__(self) -> str:
+        unit = "; lower is better" if self.score.endswith("loss") else ", in points"
+        lines, condition = [f"Differences of {self.score}{unit}, with 95% intervals:"], ""
+        for row in worded(self.verdicts, self.score):
+            if row["condition"] != condition:
+                lines.append(condition := row["condition"])
+            verdict = "; ".join(filter(None, [row["verdict"], row["outlook"]]))
+            pair = f"{row['method']} against {row['against']}"
+            lines.append(f"  {pair}: {row['figure']} ({row['interval']}), {verdict}")
+        lines += [caution(self.verdicts), f"Verdicts  {self.folder / 'verdicts.csv'}"]
+        return "\n".join([*lines, f"Report    {self.folder / REPORT}"])
+
+    def _repr_html_(self) -> str:
+        title, pairs = f"Differences of {self.score}, in {self.folder}", len(self.verdicts)
+        table = self.verdicts.drop(columns=["p_value", "verdict_holm"]) if pairs else self.means
+        notes = [caution(self.verdicts), *self.warnings, *self.failures]
+        return display.as_html(title, table, self.plot() if pairs else None, notes)

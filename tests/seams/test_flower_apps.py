@@ -1,0 +1,233 @@
+"""Our strategies in the place of Flower's two FedAvgs, which are the reference."""
+
+import inspect
+from contextlib import closing
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from flwr.app import ArrayRecord, ConfigRecord, Error, Message, MetricRecord, RecordDict
+from flwr.client import NumPyClient
+from flwr.clientapp import ClientApp
+from flwr.common import ndarrays_to_parameters, parameters_to_ndarrays
+from flwr.server import Server, ServerConfig, SimpleClientManager
+from flwr.server.compat import start_grid
+from flwr.server.strategy import FedAvg as OlderFedAvg
+from flwr.serverapp.strategy import FedAvg
+from safetensors.numpy import load_file
+from toy import InlineGrid
+
+import spfl
+from spfl.channel.layout import Layout
+
+START = [np.zeros((3, 2)), np.ones(2, np.float32)]
+KEYS = {"arrayrecord_key": "model", "configrecord_key": "asked", "weighted_by_key": "share"}
+
+
+class Grid(InlineGrid):
+    run = SimpleNamespace(run_id=1)
+
+
+def exact(**arguments):
+    return spfl.ErrorFreeStrategy(bits=16, **arguments)
+
+
+def trained_by(device, arrays):
+    return [(array + device) / 2 + np.arange(array.size).reshape(array.shape) for array in arrays]
+
+
+def started(strategy, devices=5, keys=None, own=lambda device: {}, **options):
+    """The result of three rounds, and how many devices trained."""
+    arrays_key, config_key, weight_key = keys or ("arrays", "config", "num-examples")
+    app, calls = ClientApp(mods=[spfl.uplink_mod]), []
+
+    @app.train()
+    def train(message, context):
+        calls.append(k := context.node_config["partition-id"])
+        assert set(message.content) == {arrays_key, config_key}
+        arrays = trained_by(k, message.content[arrays_key].to_numpy_ndarrays())
+        metrics = {
+            weight_key: (k + 1) / 4,
+            "seen": [k, message.content[config_key]["server-round"]],
+        }
+        content = {"out": ArrayRecord(arrays), "metrics": MetricRecord(metrics | own(k))}
+        return Message(RecordDict(content | {"note": ConfigRecord({"k": k})}), reply_to=message)
+
+    @app.evaluate()
+    def evaluate(message, context):
+        k = context.node_config["partition-id"]
+        metrics = MetricRecord({weight_key: k + 1, "eval_acc": k / 10, "eval_loss": 2.0})
+        return Message(RecordDict({"metrics": metrics}), reply_to=message)
+
+    with closing(Grid(app, devices, workers=1)) as grid:
+        return strategy.start(grid, ArrayRecord(START), 3, **options), len(calls)
+
+
+def served(strategy, failing=()):
+    """The same through the older server: its model, history, and the configs that clients got."""
+    configs = []
+
+    class Client(NumPyClient):
+        def __init__(self, context):
+            self.k = context.node_config["partition-id"]
+
+        def get_parameters(self, config):
+            return START
+
+        def fit(self, parameters, config):
+            configs.append(dict(config))
+            return trained_by(self.k, parameters), 10 * self.k + 1, {"k": self.k, "text": "=x"}
+
+        def evaluate(self, parameters, config):
+            return float(parameters[0].sum()), self.k + 1, {"accuracy": config.get("level", 0.5)}
+
+    app = ClientApp(lambda context: Client(context).to_client(), mods=[spfl.uplink_mod])
+
+    def answering(message, context):
+        if context.node_config["partition-id"] in failing and "arrays" in message.content:
+            return Message(Error(2, "broken"), reply_to=message)
+        return app(message, context)
+
+    server = Server(client_manager=SimpleClientManager(), strategy=strategy)
+    with closing(Grid(answering, 4, workers=1)) as grid:
+        history = start_grid(grid=grid, server=server, config=ServerConfig(num_rounds=3))
+    return parameters_to_ndarrays(server.parameters), history, configs
+
+
+def assert_close(ours, theirs):
+    for one, other in zip(ours, theirs, strict=True):
+        assert one == pytest.approx(other, abs=1e-3)
+
+
+@pytest.mark.parametrize("fedavg", [FedAvg, OlderFedAvg])
+def test_every_argument_of_fedavg_is_taken(fedavg):
+    given = {name: p.default for name, p in inspect.signature(fedavg).parameters.items()}
+    assert len(given) >= 10 and spfl.SPFLStrategy(**given).fraction_train == 1
+
+
+def test_with_nothing_lost_the_model_and_metrics_are_fedavgs():
+    ours, theirs = (started(kind(**KEYS), keys=KEYS.values())[0] for kind in (exact, FedAvg))
+    assert_close(ours.arrays.to_numpy_ndarrays(), theirs.arrays.to_numpy_ndarrays())
+    for number in (1, 3):
+        said = ours.train_metrics_clientapp[number]
+        assert said["seen"] == pytest.approx(theirs.train_metrics_clientapp[number]["seen"])
+        assert said["signs_sent"] == 5 and "share" not in said
+    assert ours.evaluate_metrics_clientapp[3] == pytest.approx(theirs.evaluate_metrics_clientapp[3])
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"fraction_train": 0.75},
+        {"fraction_train": 0.1},
+        {"fraction_train": 0.1, "min_train_nodes": 1},
+        {"fraction_train": 0.5, "min_train_nodes": 4},
+        {"fraction_train": 0.0, "min_train_nodes": 4},
+    ],
+)
+def test_as_many_devices_train_as_under_fedavg(given):
+    assert started(exact(**given))[1] == started(FedAvg(**given))[1]
+
+
+def test_an_apps_own_aggregation_gets_its_records():
+    def listed(contents, key):
+        return MetricRecord({key: [content["note"]["k"] for content in contents]})
+
+    result, _ = started(exact(train_metrics_aggr_fn=listed))
+    assert result.train_metrics_clientapp[2]["num-examples"] == [0, 1, 2, 3, 4]
+
+
+def test_a_metric_that_some_devices_lack_is_left_out(caplog):
+    result, _ = started(exact(), own=lambda k: {"all": 2, "some": 1} if k else {"all": 2})
+    said = result.train_metrics_clientapp[3]
+    assert said["all"] == pytest.approx(2) and "some" not in said
+    assert caplog.text.count("The metric some") == 1
+
+
+@pytest.mark.parametrize(
+    ("given", "named"),
+    [
+        ({"fraction_train": 50}, "fraction_train=50"),
+        ({"min_fit_clients": 1.5}, "min_fit_clients=1.5"),
+        ({"fraction_fit": 1, "fraction_train": 1}, "not both"),
+        ({"fraction_fit": 1, "server": {"fraction": 0.5}}, "not both"),
+        ({"min_available_nodes": 6}, "needs 6 nodes"),
+        ({"evaluate_fn": print}, "evaluate_fn is for `server_fn`"),
+    ],
+)
+def test_what_cannot_be_done_is_refused(given, named):
+    with pytest.raises(spfl.SpflError, match=named):
+        started(exact(**given))
+
+
+@pytest.mark.parametrize("initial", [None, ndarrays_to_parameters([a + 1 for a in START])])
+def test_a_numpy_client_app_gets_the_older_fedavgs_model_and_history(initial):
+    def summed(results):
+        return {
+            name: sum(n * m[name] for n, m in results) for name in results[0][1] if name != "text"
+        }
+
+    given = {
+        "initial_parameters": initial,
+        "on_fit_config_fn": lambda number: {"round": number},
+        "on_evaluate_config_fn": lambda number: {"level": number / 8},
+        "fit_metrics_aggregation_fn": summed,
+        "evaluate_metrics_aggregation_fn": summed,
+        "evaluate_fn": lambda number, arrays, config: (float(arrays[1].sum()), {}),
+    }
+    (model, ours, asked), (wanted, theirs, configs) = (
+        served(kind(**given)) for kind in (exact, OlderFedAvg)
+    )
+    assert_close(model, wanted)
+    assert asked == configs and ours.metrics_distributed == theirs.metrics_distributed
+    assert ours.metrics_distributed_fit["k"] == theirs.metrics_distributed_fit["k"]
+    assert ours.metrics_distributed_fit["signs_sent"] == [(1, 4), (2, 4), (3, 4)]
+    for name in ("losses_centralized", "losses_distributed"):
+        assert np.array(getattr(ours, name)) == pytest.approx(
+            np.array(getattr(theirs, name)), abs=0.01
+        )
+
+
+def test_the_older_arguments_for_sampling_and_failures():
+    assert len(served(exact(fraction_fit=0.3, min_fit_clients=3))[2]) == 9
+    assert_close(served(exact(accept_failures=False), failing=[2])[0], START)
+    assert served(exact(), failing=[2])[0][0].min() > 1
+
+
+def test_the_statistics_in_a_list_of_arrays_travel_uncoded():
+    arrays = ArrayRecord([np.ones((4, 3)), *np.ones((4, 4)), np.array(7), np.ones(2)])
+    assert list(Layout.of(arrays).buffers.arrays) == ["3", "4", "5"]
+
+
+def test_one_line_gives_a_folder_and_a_report():
+    strategy = spfl.SPFLStrategy(channel={"reference_gain_db": -70}, compensation="local")
+    path = spfl.record(strategy, "mine")
+    theirs, _ = started(
+        strategy, evaluate_fn=lambda number, _: MetricRecord({"loss": 1 / (1 + number)})
+    )
+    result = spfl.load(path)
+    assert result.rounds.loss.tolist() == pytest.approx([1 / 2, 1 / 3, 1 / 4])
+    assert result.summary["accuracy"] == pytest.approx(40 / 150)
+    assert result.rounds.signs_lost.tolist() == [
+        said["signs_lost"] for said in theirs.train_metrics_clientapp.values()
+    ]
+    assert (result.settings["method.name"], result.settings["devices"]) == ("spfl", 5)
+    assert result.settings["method.compensation"] == "local" and len(result.devices) == 15
+    assert_close([load_file(path / "model.safetensors")["0"]], [theirs.arrays["0"].numpy()])
+    page = (path / "report.html").read_text()
+    assert "channel.reference_gain_db" in page and "train.learning_rate" not in page
+    with pytest.raises(spfl.SpflError, match="is taken"):
+        spfl.record(exact(), "mine")
+
+
+def test_the_older_server_gets_one_too_and_an_app_without_scores_is_told():
+    with pytest.raises(spfl.SpflError, match="rounds=N"):
+        spfl.record(strategy := exact())
+        served(strategy)
+    strategy = exact(fraction_evaluate=0, fit_metrics_aggregation_fn=lambda _: {"=own": 3})
+    path = spfl.record(strategy, rounds=3)
+    served(strategy)
+    assert "No metric" in spfl.load(path).summary["warnings"][0]
+    assert pd.read_csv(path / "metrics.csv").name.tolist() == ["'=own"] * 3
+    assert "No metric" in (path / "report.html").read_text()
