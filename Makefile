@@ -1,17 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
+CORE := .venv/.core
 READY := .venv/.ready
+LISTS := pyproject.toml constraints.txt
 
-# torch and torchvision must be a matching pair. These are the tested ones.
-ifeq ($(shell uname -m),x86_64)
-TORCH ?= torch==2.14.1 torchvision==0.29.1
-else
-TORCH ?= torch==2.9.1 torchvision==0.24.1
-endif
+.PHONY: run test lint docs install benchmark
 
-.PHONY: run test lint install benchmark
-
-run: $(READY)
+run: $(CORE)
 	$(BIN)/spfl run $(ARGS)
 
 test: $(READY)
@@ -23,14 +18,19 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(READY)
+	$(BIN)/mkdocs build --strict
+
 benchmark: $(READY)
 	$(BIN)/pip install -q -e '.[benchmarks]'
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 
 install: $(READY)
 
-$(READY): pyproject.toml
-	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("spfl needs Python 3.11 or newer. Try: make PYTHON=python3.11")'
-	$(PYTHON) -m venv .venv
-	$(BIN)/pip install $(TORCH) -e '.[simulation,slurm,datasets,dev]'
+$(CORE): $(LISTS)
+	$(PYTHON) tools/install.py
 	touch $@
+
+$(READY): $(LISTS)
+	$(PYTHON) tools/install.py all
+	touch $(CORE) $@

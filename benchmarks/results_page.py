@@ -27,7 +27,7 @@ The first command runs the studies, and goes on from the committed rows. The sec
 from the CSV files alone; change `benchmarks/studies.py`, not the page.
 
 ```sh
-python benchmarks/experiments.py CIFAR_FOLDER [STUDY ...]
+python benchmarks/experiments.py cifar10   # the data's folder; names of studies may follow
 python benchmarks/results_page.py
 ```
 

@@ -73,6 +73,8 @@ def run(
     Give settings as on the command line, as dictionaries, or as keywords:
 
         run("method=dds", {"channel.power_dbm": 0}, rounds=50)
+
+    `config_dirs` are folders of your own groups, such as DIR/method/mine.yaml.
     """
     values: dict[str, Any] = {}
     for given in (*overrides, settings):

@@ -44,7 +44,9 @@ def compare(
 ) -> Comparison:
     """Tune and compare as `spfl compare` does. In a dictionary or keyword, a list is swept.
 
-    compare("channel.reference_gain_db=-40", method=["spfl", "dds"], out="mine", seeds=10)
+    The named arguments are the command's options. For example:
+
+        compare("channel.reference_gain_db=-40", method=["spfl", "dds"], out="mine", seeds=10)
     """
     given, hydra_words = _axes([*overrides, settings])
     given.pop("resume", None)

@@ -7,12 +7,12 @@ import shlex
 import socket
 import time
 from collections.abc import Callable
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from spfl.conf import errors
 from spfl.conf.errors import Interrupted, SettingError, SpflError
+from spfl.conf.extras import require
 from spfl.conf.own_code import refuse_unimportable
 from spfl.conf.schema import Settings
 from spfl.engines.federation import Process, federation, ray_cluster
@@ -47,8 +47,8 @@ def refuse_unavailable(settings: Settings) -> None:
     """Raise an error if the engine cannot run here."""
     if settings.engine != "local":
         refuse_unimportable(settings.plain(), f"engine={settings.engine}")
-    if settings.engine == "simulation" and find_spec("ray") is None:
-        raise SettingError("engine=simulation needs Ray: pip install '.[simulation]'.")
+    if settings.engine == "simulation":
+        require("ray", "engine=simulation")
     if settings.engine == "simulation" and (address := ray_cluster()):
         _refuse_unreachable(address)
     if settings.engine == "deployment" and (settings.devices or 0) > MAX_LOCAL_SUPERNODES:

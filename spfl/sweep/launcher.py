@@ -7,11 +7,11 @@ import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Protocol
 
-from spfl.conf.errors import Interrupted, SettingError
+from spfl.conf.errors import Interrupted
+from spfl.conf.extras import require
 from spfl.engines.processes import supervised
 from spfl.server_app import folder
 from spfl.server_app.signals import stop_requests
@@ -126,8 +126,8 @@ def _launcher_words(count: int, hydra_words: Sequence[str]) -> tuple[list[str], 
     """Hydra's arguments, and the cores of each run if they share this machine."""
     chosen = dict(word.lstrip("+").partition("=")[::2] for word in hydra_words)
     launcher = chosen.setdefault("hydra/launcher", "joblib")
-    if launcher.startswith("submitit") and not find_spec("submitit"):
-        raise SettingError(f"hydra/launcher={launcher} needs the extra: pip install '.[slurm]'.")
+    if launcher.startswith("submitit"):
+        require("submitit", f"hydra/launcher={launcher}")
     words, threads = [f"hydra/launcher={launcher}"], None
     if launcher == "joblib":
         asked = chosen.get("hydra.launcher.n_jobs", "")

@@ -10,6 +10,7 @@ import numpy as np
 
 from spfl.channel.vectors import Values
 from spfl.conf.errors import SettingError
+from spfl.conf.extras import require
 from spfl.conf.schema import Settings
 from spfl.conf.targets import build
 from spfl.workload import own_data, splits
@@ -86,6 +87,7 @@ def _tables(settings: Settings) -> Any:
     # Both libraries read their switch when they are imported.
     os.environ.setdefault("FLWR_TELEMETRY_ENABLED", "0")
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
+    require("flwr_datasets", "data=flwr")
     folder = Path(settings.workdir) / data.dataset
     name, stamps = data.dataset, []
     if folder.is_dir():  # Its files may change between two runs of one process.
@@ -93,9 +95,7 @@ def _tables(settings: Settings) -> Any:
         name, stamps = str(folder), [(str(path), path.stat().st_mtime_ns) for path in files]
     try:
         return _prepared(name, json.dumps(data.args), hash(tuple(stamps)))
-    except ImportError:
-        raise SettingError("data=flwr needs the extra: pip install '.[datasets]'.") from None
-    except (OSError, ValueError, RuntimeError) as error:
+    except (ImportError, OSError, ValueError, RuntimeError) as error:
         raise SettingError(f"data.dataset={data.dataset} cannot be loaded: {error}") from None
 
 

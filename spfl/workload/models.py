@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from spfl.conf.errors import SettingError
+from spfl.conf.extras import require
 
 # Two 5 × 5 convolutions, each followed by pooling, leave nothing of a smaller image.
 LENET_LEAST_SIDE = 16
@@ -70,6 +71,7 @@ def convnet(input_shape: Sequence[int], classes: int) -> nn.Module:
 
 def resnet18(classes: int) -> nn.Module:
     """torchvision's ResNet-18, untrained, for RGB images."""
+    require("torchvision", "model=resnet18")
     from torchvision import models
 
     return models.resnet18(num_classes=classes)

@@ -10,6 +10,7 @@ import numpy as np
 from spfl.channel.vectors import Values
 from spfl.conf.errors import SettingError
 from spfl.conf.examples import Data
+from spfl.conf.extras import require
 from spfl.workload.examples import Part, Parts, Reading
 from spfl.workload.storage import cached, downloaded
 
@@ -50,6 +51,7 @@ def _digits(data: Data, split: str) -> Arrays:
 
 def _cifar10(data: Data, split: str) -> Arrays:
     """torchvision opens CIFAR-10's files only if they have the published checksums."""
+    require("torchvision", "data=cifar10")
     from torchvision.datasets import CIFAR10
 
     def unpack(root: Path, download: bool) -> Arrays:
@@ -62,20 +64,28 @@ def _cifar10(data: Data, split: str) -> Arrays:
 
 def _fashion_mnist(data: Data, split: str) -> Arrays:
     """Fashion-MNIST, as torchvision keeps it or as the published .gz files."""
-    from torchvision.datasets import FashionMNIST
+
+    def published(root: Path) -> bool:
+        return all((root / name).is_file() for name in _IDX[split])
+
+    archives = {}
+    if data.download or not published(Path(data.root)):
+        require("torchvision", "data=fashion_mnist without its four .gz files")
+        from torchvision.datasets import FashionMNIST
+
+        archives = {
+            f"FashionMNIST/raw/{name}": [mirror + name for mirror in FashionMNIST.mirrors]
+            for name, _ in FashionMNIST.resources
+        }
 
     def unpack(root: Path, download: bool) -> Arrays:
-        if all((root / name).is_file() for name in _IDX[split]):
+        if published(root):
             images, labels = (gzip.decompress((root / name).read_bytes()) for name in _IDX[split])
             pixels = np.frombuffer(images, np.uint8, offset=16).reshape(-1, 28, 28)
             return pixels, np.frombuffer(labels, np.uint8, offset=8)
         found = FashionMNIST(str(root), train=split == "train", download=download)
         return found.data.numpy(), found.targets.numpy()
 
-    archives = {
-        f"FashionMNIST/raw/{name}": [mirror + name for mirror in FashionMNIST.mirrors]
-        for name, _ in FashionMNIST.resources
-    }
     return _fetched(data, unpack, archives, "Fashion-MNIST", "its four .gz files")
 
 

@@ -41,7 +41,7 @@ class Method(ABC):
 
     Options: ClassVar[type[schema.Options]] = schema.Options
     assumes: ClassVar[tuple[str, ...]] = ()
-    """Which of `ASSUMPTIONS` it rests on. With "fade" it is told the fade before it allocates."""
+    """"fade", to be told the fade; also "synchronised", "device_state" or "server_memory"."""
     whole_packet: ClassVar[bool] = False
     """Whether the base packet holds the moduli too."""
 

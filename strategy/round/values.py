@@ -20,11 +20,15 @@ class Round:
     """What a method knows of a round. Each array has an entry for each device that reported."""
 
     number: int
+    """Counted from 1."""
     devices: Values
+    """The devices' numbers."""
     weights: Values
     """Shares of the examples, summing to 1."""
     reports: dict[str, Values]
+    """The scalars that the codec reported, by name."""
     link: Link
+    """Their radio: `need(bits, band)` is the fade that a packet needs; `capacity` inverts it."""
     fade: Values | None = None
     """The estimate of each base packet's fade. Only a method that assumes it is told."""
 
@@ -56,12 +60,17 @@ class Arrival:
     index: int
     """Its place in the round's arrays. The sum has none, and gives −1."""
     key: Key
+    """Its `seed`, `round` and `device`."""
     order: Numbers
+    """What the plan told it."""
     base: bytes
+    """The base packet."""
     refinement: bytes | None
     """None if it was lost or not sent."""
     weight: float
+    """Its share of the examples."""
     q: float
+    """The chance that it had of arriving."""
 
     @property
     def first(self) -> bytes:

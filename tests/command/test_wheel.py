@@ -1,58 +1,93 @@
+"""Installs outside the checkout, among nothing but the dependencies that they declare."""
+
+import re
+import shlex
 import shutil
 import subprocess
 import sys
-import sysconfig
-import venv
+import tomllib
 import zipfile
 from pathlib import Path
 
 import pytest
 from commands import ROOT
+from light import linked_environment
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
 import spfl
+from spfl.cli import main
+
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+CORE = [need for need in PROJECT["dependencies"] if not need.startswith("torchvision")]
 
 
-def test_every_public_name_loads_and_is_documented():
-    for name in spfl.__all__:
-        assert getattr(spfl, name).__doc__ and f"`{name}" in (ROOT / "docs/python.md").read_text(
-            "utf-8"
-        )
+def run(*words):
+    done = subprocess.run(words, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
-@pytest.mark.processes
-def test_the_wheel_runs_beside_a_users_own_conf_and_strategy(tmp_path):
-    def run(*words):
-        return subprocess.run(words, check=True, capture_output=True, text=True).stdout
-
-    run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", "dist", ROOT)
-    [wheel] = Path("dist").iterdir()
-    assert {name.split("/")[0].split("-")[0] for name in zipfile.ZipFile(wheel).namelist()} == {
-        "spfl"
-    }
-    venv.create("env")
-    run(
-        sys.executable,
-        "-m",
-        "pip",
-        "--python",
-        "env/bin/python",
-        "install",
-        "--no-deps",
-        "--no-index",
-        wheel,
-    )
-    # The new environment borrows the gigabytes of dependencies, but not the checkout.
-    [packages] = Path("env/lib").glob("python*/site-packages")
-    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
-    assert str(tmp_path) in run(
-        "env/bin/python", "-c", "import spfl.channel as c; print(c.__file__)"
-    )
-
+def install(source, *tools):
+    """Beside a user's own `conf` and `strategy`. Linking saves installing gigabytes again."""
+    linked_environment(Path("env").absolute(), [*CORE, *tools])
+    offline = "--no-deps", "--no-index", "--no-build-isolation"
+    run(sys.executable, "-m", "pip", "--python", "env/bin/python", "install", *offline, source)
     Path("conf").mkdir()
     for decoy in ("conf/__init__.py", "conf/config.yaml", "strategy.py", "channel.py"):
         Path(decoy).write_text("raise SystemExit('the wrong file was read')")
-    shutil.copy(ROOT / "examples/own_model/my_model.py", tmp_path)
+    place = run("env/bin/python", "-c", "import spfl.channel as c; print(c.__file__)")
+    assert place.startswith(str(Path("env").absolute()))
+
+
+@pytest.mark.processes
+def test_from_a_wheel():
+    run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", "dist", ROOT)
+    [wheel] = Path("dist").iterdir()
+    assert {re.split("[/-]", name)[0] for name in zipfile.ZipFile(wheel).namelist()} == {"spfl"}
+    install(wheel)
+    shutil.copy(ROOT / "examples/own_model/my_model.py", ".")
     own = "model._target_=my_model.SmallNet", f"channel.cell_file={ROOT}/examples/cell.csv"
     run("env/bin/spfl", "run", *own, "rounds=60", "out=run")
     run("env/bin/spfl", "report", "run")
     assert spfl.load("run").summary["accuracy"] > 0.7 and Path("run/report.html").exists()
+
+
+@pytest.mark.processes
+@pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this is no clone")
+def test_from_a_git_url():
+    install(f"git+{ROOT.as_uri()}", "hatchling")
+    run("env/bin/spfl", "run", "rounds=100", "out=run")
+    assert spfl.load("run").summary["accuracy"] > 0.8
+
+
+@pytest.mark.parametrize(
+    ("module", "extra", "words"),
+    [
+        ("ray", "simulation", "run engine=simulation"),
+        ("submitit", "slurm", "sweep seed=0,1 hydra/launcher=submitit_slurm"),
+        ("flwr_datasets", "datasets", "run data=flwr data.dataset=some"),
+        ("torchvision", None, "run data=cifar10"),
+        ("torchvision", None, "run model=resnet18"),
+    ],
+)
+def test_a_missing_extra_gives_the_command_that_adds_it(module, extra, words, monkeypatch, capsys):
+
+    monkeypatch.setitem(sys.modules, module, None)
+    assert main(words.split()) == 2
+    command = shlex.split(capsys.readouterr().err.partition("Add it with: ")[2])
+    assert command[:4] == [sys.executable, "-m", "pip", "install"]
+    asked = {(need.name, *need.extras) for need in map(Requirement, command[4:])}
+    declared = PROJECT["optional-dependencies"][extra] if extra else ["torchvision", "torch"]
+    assert asked == {(need.name, *need.extras) for need in map(Requirement, declared)}
+
+
+def test_the_lock_pins_every_dependency_within_its_range():
+    lines = (ROOT / "constraints.txt").read_text().splitlines()
+    pins = (line.split("==") for line in lines if not line.startswith("#"))
+    locked = {canonicalize_name(name): version for name, version in pins}
+    groups = PROJECT["optional-dependencies"] | {"benchmarks": PROJECT["dependencies"]}
+    for need in (Requirement(text) for group in groups.values() for text in group):
+        assert (
+            need.name.startswith("torch") or locked[canonicalize_name(need.name)] in need.specifier
+        )

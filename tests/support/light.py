@@ -1,4 +1,4 @@
-"""A device's install: an environment that holds device-requirements.txt and nothing else."""
+"""An environment that holds some requirements and nothing else."""
 
 import venv
 from importlib.metadata import distribution
@@ -17,11 +17,11 @@ def device_requirements():
     return [line for line in lines if not line.startswith("#")]
 
 
-def light_environment(path):
-    """Its `bin`. The packages that pip would install are linked from this environment."""
+def linked_environment(path, requirements):
+    """Its site-packages. The packages that pip would install are linked from this environment."""
     venv.create(path, symlinks=True)
     [packages] = Path(path, "lib").glob("python*/site-packages")
-    waiting, seen = list(map(Requirement, device_requirements())), set()
+    waiting, seen = list(map(Requirement, requirements)), set()
     while waiting:
         wanted = waiting.pop()
         if (name := (wanted.name, *sorted(wanted.extras))) in seen:
@@ -35,7 +35,12 @@ def light_environment(path):
             extras = ({"extra": extra} for extra in ("", *wanted.extras))
             if not needed.marker or any(map(needed.marker.evaluate, extras)):
                 waiting.append(needed)
-    (packages / "spfl.pth").write_text(str(ROOT))
+    return packages
+
+
+def light_environment(path):
+    """The `bin` of a device's install."""
+    (linked_environment(path, device_requirements()) / "spfl.pth").write_text(str(ROOT))
     for script, target in SCRIPTS.items():
         module, function = target.split(":")
         file = Path(path, "bin", script)

@@ -1,0 +1,43 @@
+site_name: spfl
+site_description: Federated learning over a fading wireless uplink
+theme:
+  name: readthedocs
+  highlightjs: false # It would be fetched from the network.
+use_directory_urls: false # So that the site opens from disk.
+hooks: [tools/site_hooks.py]
+exclude_docs: "results/**/*.md"
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - Home: index.md
+  - Start:
+      - Install: install.md
+      - Tutorial: tutorial.md
+  - How to:
+      - Run and resume: runs.md
+      - Compare methods: compare.md
+      - Sweep and report: sweeps.md
+      - Use your data: data.md
+      - Use your model: models.md
+      - Write a method or a channel: extending.md
+      - Put a Flower app on the uplink: flower-apps.md
+      - Work from Python: python.md
+      - Deploy: deployment.md
+  - Concepts:
+      - A round: round.md
+      - The radio: radio.md
+      - The methods: methods.md
+      - The paper: paper.md
+      - Allocation: allocation.md
+      - SP-FL+: spfl-plus.md
+      - SP-FL+ focused: spfl-focus.md
+  - Results:
+      - The benchmark: benchmark.md
+      - The paper's claims: results.md
+      - Speed: speed.md
+  - Reference:
+      - Settings: settings.md
+      - API: api.md
+      - Development: development.md

@@ -1,0 +1,157 @@
+"""The manual's commands run, its tutorial runs, and its generated pages are fresh."""
+
+import base64
+import importlib
+import re
+import runpy
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+import nbclient
+import nbformat
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+from commands import ROOT, TINY
+from in_process import Launcher
+from PIL import Image
+from sklearn.datasets import load_iris
+
+import spfl
+from spfl.cli import main
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# A command that is run elsewhere: how it begins, the file that runs it, and a sign of that there.
+ELSEWHERE = [
+    ("make run", ".ci/run", "make run"),
+    ("make test", ".ci/run", "make test"),
+    ("pip install .", "tests/command/test_wheel.py", "def test_from_a_wheel"),
+    ("pip install -r device", "tests/support/light.py", "device-requirements.txt"),
+    ("source .venv", "tests/engines/test_flower.py", "def flwr_run"),
+    ("flwr run . --stream", "tests/engines/test_flower.py", "flwr_run(ROOT, "),
+    ("flwr run examples/flower_app", "tests/engines/test_flower.py", "examples/flower_app"),
+    ("flwr run examples/numpy_client_app", "tests/engines/test_flower.py", "numpy_client_app"),
+    ("python benchmarks/", "tests/manual/test_manual.py", "def test_a_study_runs"),
+]
+SHORT = {
+    "run": "rounds=2 workers=1",
+    "sweep": "rounds=1 devices=2 seed=0 channel.power_dbm=-4 channel.deadline_s=0.5",
+    "compare": "rounds=1 devices=2 --seeds 2 --trials 1",
+}
+
+
+def commands(page):
+    """Each line of a page's shell blocks, and its comment."""
+    blocks = re.findall(r"```sh\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    lines = "".join(blocks).replace("\\\n", "").splitlines()
+    return [tuple(map(str.strip, line.partition(" # ")[::2])) for line in lines]
+
+
+def ours(page):
+    return [pair for pair in commands(page) if pair[0].startswith("spfl ") and not marked(pair[1])]
+
+
+def marked(comment):
+    return comment in ("needs a cluster", "needs the internet")
+
+
+@pytest.fixture
+def readers_files(monkeypatch):
+    """What the pages suppose that their reader has."""
+    Launcher(monkeypatch)
+    rng = np.random.default_rng(0)
+    for number in range(100):
+        folder = Path("cifar10", "test" if number < 20 else "train", str(number % 10))
+        folder.mkdir(parents=True, exist_ok=True)
+        Image.fromarray(rng.integers(256, size=(32, 32, 3), dtype="u1")).save(
+            folder / f"{number}.png"
+        )
+    Path("photos").symlink_to("cifar10")
+    shutil.copytree(ROOT / "examples", "examples")
+    Path("docs/results").mkdir(parents=True)
+    Path("conf/method").mkdir(parents=True)
+    Path("conf/method/mine.yaml").write_text("name: mine\n_target_: spfl.DDSStrategy\n")
+    load_iris(as_frame=True).frame.rename(columns={"target": "species"}).to_csv("iris.csv")
+    pd.DataFrame(rng.random((99, 3)), columns=["power", "rate", "delay"]).to_csv("links.csv")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if ours(page)], ids=lambda p: p.name)
+def test_its_spfl_commands_run_if_cut_short(page, readers_files, monkeypatch, tmp_path, capsys):
+    for command, comment in ours(page):
+        place = comment.removeprefix("in ") if comment.startswith("in examples") else "."
+        monkeypatch.chdir(tmp_path / place)
+        words = shlex.split(command.replace("pretrained=true", "pretrained=false devices=1"))[1:]
+        assert main([*words, *SHORT.get(words[0], "").split()]) == 0, capsys.readouterr().err
+
+
+def test_every_other_command_is_run_elsewhere_or_marked():
+    for _, file, sign in ELSEWHERE:
+        assert sign in (ROOT / file).read_text()
+    known = ("spfl ", *(start for start, _, _ in ELSEWHERE))
+    others = [pair for page in PAGES if page.name != "deployment.md" for pair in commands(page)]
+    assert [line for line, note in others if not line.startswith(known) and not marked(note)] == []
+
+
+def test_a_study_runs_and_writes_its_page(readers_files, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    words = "cifar10 bound --results docs/results rounds=1 devices=2"
+    monkeypatch.setattr(sys, "argv", ["experiments.py", *words.split()])
+    assert importlib.import_module("experiments").main() == 0
+    assert len(pd.read_csv("docs/results/bound/scores.csv")) == 10
+    assert "| The bound holds on average, iid |" in Path("docs/results.md").read_text("utf-8")
+
+
+def test_the_generated_pages_are_fresh():
+    """To renew them, run tools/write_docs.py."""
+    for name, page in runpy.run_path(ROOT / "tools/write_docs.py")["PAGES"].items():
+        assert page() == (ROOT / "docs" / name).read_text("utf-8"), name
+    assert all(f"`{name}`" in (ROOT / "docs/api.md").read_text("utf-8") for name in spfl.__all__)
+
+
+def test_the_symbols_name_real_settings():
+    table = (ROOT / "docs/round.md").read_text("utf-8").partition("| Symbol |")[2]
+    cells = [re.split(r"(?<!\\)\|", line)[3] for line in table.splitlines()[2:] if line[:1] == "|"]
+    names = re.findall(r"`(.*?)`", " ".join(cells))
+    listed = (ROOT / "docs/settings.md").read_text("utf-8")
+    assert len(names) > 15 and [name for name in names if f"`{name}`" not in listed] == []
+
+
+def test_the_citation_names_the_paper():
+    cited = yaml.safe_load((ROOT / "CITATION.cff").read_text())["preferred-citation"]
+    assert cited["url"].split("/")[-1] in (ROOT / "docs/paper.md").read_text("utf-8")
+
+
+@pytest.mark.processes
+def test_the_tutorial_runs_as_a_notebook_and_its_results_show_themselves(tmp_path):
+    notebook = nbformat.read(ROOT / "docs/tutorial.ipynb", 4)
+    nbclient.execute(notebook, cwd=str(tmp_path), timeout=900)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    shown = [
+        output.data["text/html"] for output in outputs if "text/html" in output.get("data", ())
+    ]
+    assert len(shown) == 3 and "modulus_loss" in shown[0] and "remember" in shown[2]
+    for page in shown:
+        assert base64.b64decode(re.search(r'base64,(.*?)"', page)[1]).startswith(b"\x89PNG")
+    means = pd.read_csv("sweeps/tutorial/means.csv")
+    assert len(means) == 3 and means.tail_accuracy.min() > 0.4
+    assert len(list(Path("sweeps/tutorial/runs").iterdir())) == 9
+
+
+def test_a_users_text_stays_text_in_a_notebook(monkeypatch):
+    Launcher(monkeypatch)
+    name = "<script>$\\bad$"
+    Path("conf/method").mkdir(parents=True)
+    Path("conf/method/odd.yaml").write_text(f"name: '{name}'\n_target_: spfl.DDSStrategy\n")
+    job = *TINY, "rounds=2", "eval_every=1"
+    found = spfl.compare(*job, method=["odd", "dds"], config_dirs=["conf"], trials=0, seeds=2)
+    result = spfl.run(*job, method="odd", config_dirs=["conf"])
+    for page in (found._repr_html_(), result._repr_html_()):
+        assert "&lt;script&gt;" in page and "<script>" not in page
+    [curves] = found.plot_curves().values()
+    assert curves._repr_png_().startswith(b"\x89PNG") and name in repr(found)
+    assert result.plot().axes[0].lines[0].get_ydata()[-1] == pytest.approx(
+        100 * result.summary["accuracy"]
+    )
