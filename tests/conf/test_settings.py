@@ -93,7 +93,7 @@ def test_the_paper_preset():
 
 @pytest.mark.parametrize("name", compose.choices("experiment"))
 def test_every_preset_expands_to_valid_runs_at_both_sizes(name):
-    for size, batch in (("paper", 16 if name == "starved" else None), ("reduced", 16)):
+    for size, batch in (("paper", {"starved": 16, "benchmark": 32}.get(name)), ("reduced", 16)):
         given = grid.axes([f"experiment={name}", f"size={size}", "seed=0"])
         runs = [compose.check(values) for values in grid.expand(given, None, [])]
         assert runs[0].train.batch_size == batch and runs[0].data.name == "cifar10"
