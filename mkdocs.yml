@@ -4,6 +4,7 @@ theme:
   name: readthedocs
   highlightjs: false # It would be fetched from the network.
 use_directory_urls: false # So that the site opens from disk.
+extra_css: [site.css]
 hooks: [tools/site_hooks.py]
 exclude_docs: "results/**/*.md"
 validation:
