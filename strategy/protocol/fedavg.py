@@ -43,13 +43,13 @@ class LikeFedAvg(FedAvg):
 
     def app_metrics(self, reports: Iterable[Message]) -> MetricRecord:
         """The app's training metrics, over the devices that reported, as FedAvg would give them."""
-        if not (contents := [content for content in map(app_records, reports) if content]):
-            return MetricRecord()
-        if "train_metrics_aggr_fn" not in self._given:
-            self._drop_unshared(contents)
-        return self.train_metrics_aggr_fn(contents, self.weighted_by_key) or MetricRecord()
+        contents = [content for content in map(app_records, reports) if content]
+        if contents and "train_metrics_aggr_fn" not in self._given:
+            contents = self._shared_metrics(contents)
+        found = self.train_metrics_aggr_fn(contents, self.weighted_by_key) if contents else None
+        return found or MetricRecord()
 
-    def _drop_unshared(self, contents: list[RecordDict]) -> None:
+    def _shared_metrics(self, contents: list[RecordDict]) -> list[RecordDict]:
         """A weighted sum would count a metric that a device lacks as 0."""
         merged = [
             {
@@ -64,9 +64,10 @@ class LikeFedAvg(FedAvg):
         for name in sorted(set[str]().union(*merged) - shared - self._dropped):
             log(WARNING, "The metric %s is left out wherever the devices do not all give it.", name)
             self._dropped.add(name)
-        for place, metrics in enumerate(merged):
-            kept = {name: value for name, value in metrics.items() if name in shared}
-            contents[place] = RecordDict({"metrics": MetricRecord(kept)})
+        if not all((self.weighted_by_key, -1) in kind for kind in kinds):
+            return []
+        kept = ({name: value for name, value in m.items() if name in shared} for m in merged)
+        return [RecordDict({"metrics": MetricRecord(metrics)}) for metrics in kept]
 
 
 def app_records(report: Message) -> RecordDict:

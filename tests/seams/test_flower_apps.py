@@ -1,12 +1,15 @@
 """Our strategies in the place of Flower's two FedAvgs, which are the reference."""
 
 import inspect
+import runpy
 from contextlib import closing
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
+from commands import ROOT
 from flwr.app import ArrayRecord, ConfigRecord, Error, Message, MetricRecord, RecordDict
 from flwr.client import NumPyClient
 from flwr.clientapp import ClientApp
@@ -231,3 +234,35 @@ def test_the_older_server_gets_one_too_and_an_app_without_scores_is_told():
     assert "No metric" in spfl.load(path).summary["warnings"][0]
     assert pd.read_csv(path / "metrics.csv").name.tolist() == ["'=own"] * 3
     assert "No metric" in (path / "report.html").read_text()
+
+
+def test_a_pytorch_numpy_client_with_batch_norm_learns_over_a_lossy_link():
+    task = runpy.run_path(ROOT / "examples/flower_app/digits_app/task.py")
+
+    def loaded(arrays):
+        model = task["make_model"]()
+        model.load_state_dict(dict(zip(model.state_dict(), map(torch.tensor, arrays), strict=True)))
+        return model
+
+    class Client(NumPyClient):
+        def __init__(self, context):
+            self.data = task["partition"](context.node_config["partition-id"], 4)
+
+        def fit(self, parameters, config):
+            task["fit"](model := loaded(parameters), self.data, 0.05)
+            return [t.numpy() for t in model.state_dict().values()], len(self.data), {}
+
+    torch.manual_seed(0)
+    initial = ndarrays_to_parameters(
+        [t.numpy() for t in task["make_model"]().state_dict().values()]
+    )
+    strategy = spfl.SPFLFocusStrategy(
+        channel={"reference_gain_db": -40}, initial_parameters=initial, fraction_evaluate=0
+    )
+    app = ClientApp(lambda context: Client(context).to_client(), mods=[spfl.uplink_mod])
+    server = Server(client_manager=SimpleClientManager(), strategy=strategy)
+    with closing(Grid(app, 4, workers=1)) as grid:
+        history = start_grid(grid=grid, server=server, config=ServerConfig(num_rounds=5))
+    model = loaded(parameters_to_ndarrays(server.parameters))
+    assert sum(lost for _, lost in history.metrics_distributed_fit["signs_lost"]) > 0
+    assert task["accuracy"](model, task["digits"](slice(300))) > 0.7
