@@ -25,7 +25,7 @@ def of_totals(
     """The summary's figures and warnings, from a run's running sums."""
     sent = totals["signs_sent"] + totals["moduli_sent"]
     lost = totals["signs_lost"] + totals["moduli_lost"]
-    warnings = [*doubts, *settings.channel.idle(), *strategy.warnings()]
+    warnings = list(doubts)
     # A method that knows the fade avoids losses by design.
     may_lose = "fade" not in strategy.assumptions(strategy.options)
     may_lose = may_lose and not strategy.make_link(settings.devices or 1).ideal
@@ -46,6 +46,7 @@ def of_totals(
             f"{arrived:.0f} packets arrived where the channel's law promised {expected:.0f}, so "
             f"1/q is wrong. Check that draw and success of {settings.channel.target} agree."
         )
+    warnings += [*settings.channel.idle(), *strategy.warnings()]
     absent = {name: int(totals[name]) for name in ("timeout", "error", "rejected")}
     if restarts := int(totals.get("restarted", 0)):
         times = "once" if restarts == 1 else f"{restarts} times"
