@@ -73,9 +73,16 @@ def benchmark(results=RESULTS):
 
 def headline(results=RESULTS):
     """The generated part of the README: the first task that has a complete study."""
-    for title, task in TASKS.items():
+    for place, (title, task) in enumerate(TASKS.items()):
         if folders := leaderboard.finished(task, results):
-            return f"{_shown(title, 'docs/results')}\n\n{leaderboard.standings(folders)}\n"
+            caption = (
+                f"Test accuracy in % on {title}, with 20 devices at Dirichlet 0.1, equal tuning, "
+                "and 95% intervals over five paired seeds."
+            )
+            if place or len(folders) < len(task):
+                caption += " The benchmark's other studies, on CIFAR-10 too, are not all complete."
+            parts = _shown(title, "docs/results"), caption, leaderboard.standings(folders)
+            return "\n\n".join(parts) + "\n"
     return "No study of the benchmark is complete yet.\n"
 
 
