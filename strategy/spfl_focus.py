@@ -62,7 +62,7 @@ class SPFLFocusStrategy(UplinkStrategy):
         """Those that need the basis hear one broadcast of it."""
         told = [self._guidance(device) for device in devices]
         own = sum(len(guidance._replace(basis=_NOTHING).packed()) for guidance in told)
-        return own + max(len(guidance.basis) for guidance in told)
+        return own + max((len(guidance.basis) for guidance in told), default=0)
 
     def allocate(self, this_round: Round) -> Plan:
         """Even shares of the band, and the packet with the least (1 + knee/bits) / q."""

@@ -1,5 +1,6 @@
 """How Flower's servers drive a strategy: today's `start`, and the older one behind `server_fn`."""
 
+import sys
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol
@@ -35,6 +36,8 @@ class Serving(fedavg.LikeFedAvg):
         fedavg.refuse_impossible(given)
         if twice := [old for old, new in legacy.RENAMED.items() if {old, new} <= given.keys()]:
             raise SettingError(f"Give {twice[0]} or {legacy.RENAMED[twice[0]]}, not both.")
+        if given.get("fraction_fit") == 0:  # The older FedAvg still takes its minimum of clients.
+            given = given | {"fraction_fit": sys.float_info.min}
         self._older = {name: given[name] for name in legacy.OWN if name in given}
         super().__init__(
             {legacy.RENAMED.get(n, n): v for n, v in given.items() if n not in legacy.OWN}
@@ -109,8 +112,6 @@ class Serving(fedavg.LikeFedAvg):
     def configure_fit(self, server_round: int, parameters: Any, client_manager: Any) -> list[Any]:
         """For the older server."""
         assert self._legacy is not None
-        if not self.fraction_train and not self.least_nodes("min_train_nodes"):
-            return []
         return self._legacy.configure_fit(server_round, parameters, client_manager)
 
     def aggregate_fit(self, server_round: int, results: list[Any], failures: list[Any]) -> Any:

@@ -192,8 +192,14 @@ def test_a_numpy_client_app_gets_the_older_fedavgs_model_and_history(initial):
         )
 
 
-def test_the_older_arguments_for_sampling_and_failures():
-    assert len(served(exact(fraction_fit=0.3, min_fit_clients=3))[2]) == 9
+@pytest.mark.parametrize("fraction", [0, 0.3, 0.9])
+@pytest.mark.parametrize("least", [{}, {"min_fit_clients": 0}, {"min_fit_clients": 3}])
+def test_as_many_clients_fit_as_under_the_older_fedavg(fraction, least):
+    ours, theirs = (served(kind(fraction_fit=fraction, **least)) for kind in (exact, OlderFedAvg))
+    assert len(ours[2]) == len(theirs[2])
+
+
+def test_a_failure_voids_the_round_only_if_the_app_says_so():
     assert_close(served(exact(accept_failures=False), failing=[2])[0], START)
     assert served(exact(), failing=[2])[0][0].min() > 1
 
