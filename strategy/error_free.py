@@ -25,8 +25,9 @@ class ErrorFreeStrategy(OnePacketStrategy):
 
     def make_codec(self) -> WholeCodec:
         """The paper's quantizer."""
-        bits = self.options.bits or self.setup.quantizer.bits
-        return WholeCodec(self.length, bits, self.segments)
+        # A subclass may have options of its own that do not extend these.
+        own = self.options.bits if isinstance(self.options, ErrorFreeStrategy.Options) else None
+        return WholeCodec(self.length, own or self.setup.quantizer.bits, self.segments)
 
     def make_link(self, devices: int) -> Link:
         """The same cell, with no outage."""

@@ -62,3 +62,13 @@ def test_the_example_of_an_estimator_learns(no_picture, tmp_path):
 def test_the_examples_of_the_seams_are_short():
     lengths = [len(file.read_text().splitlines()) for file in ROOT.glob("examples/*/*.py")]
     assert len(lengths) >= 5 and max(lengths) < 40
+
+
+def test_a_subclass_of_error_free_may_replace_its_options():
+    class Mine(spfl.ErrorFreeStrategy):
+        class Options(spfl.Options):
+            level: int = 1
+
+    strategy = Mine(quantizer={"bits": 5})
+    strategy.length, strategy.segments = 8, [8]
+    assert strategy.make_codec().bits == 5
