@@ -33,9 +33,10 @@ def uplink_mod(message: Message, context: Context, call_next: ClientAppCallable)
     # The app sees what FedAvg would have sent, in records of its own that it may change.
     original = message.content
     model, config = sent.copy(), original.config_records[protocol.CONFIG].copy()
-    message.content = RecordDict({arrays_key: model, config_key: config})
     if asked.get("legacy"):
         message.content = _as_fit_instructions(model, config)
+    else:
+        message.content = RecordDict({arrays_key: model, config_key: config})
     try:
         answer = call_next(message, context)
     finally:

@@ -10,7 +10,9 @@ from spfl.server_app.records import ROUNDS
 def is_tested(settings: Settings, number: int) -> bool:
     """Whether a round before the last is tested. Under `airtime_s`, any may lie in the tail."""
     skips = settings.eval_tail_only and settings.airtime_s is None
-    return number % settings.eval_every == 0 and not (skips and number <= _start(settings.rounds))
+    return number % settings.eval_every == 0 and not (
+        skips and number <= tail_start(settings.rounds)
+    )
 
 
 def tail_scores(path: Path, rounds: int, every: int, last: dict[str, float]) -> dict[str, float]:
@@ -18,7 +20,7 @@ def tail_scores(path: Path, rounds: int, every: int, last: dict[str, float]) -> 
 
     A run that diverged missed some tests. They count at the scores of the model that it stopped at.
     """
-    start = _start(rounds)
+    start = tail_start(rounds)
     due = rounds // every - start // every + bool(rounds % every)
     with (path / ROUNDS).open(encoding="utf-8") as file:
         # A run that was extended holds one more test than an unbroken one, at its former end.
@@ -34,5 +36,6 @@ def tail_scores(path: Path, rounds: int, every: int, last: dict[str, float]) -> 
     }
 
 
-def _start(rounds: int) -> int:
+def tail_start(rounds: int) -> int:
+    """The last round before the tail."""
     return 4 * rounds // 5

@@ -16,11 +16,13 @@ from safetensors.numpy import save
 
 from spfl.conf import compose
 from spfl.conf.errors import SettingError
+from spfl.conf.resume import CONFIG
 from spfl.conf.schema import OWN_APP, Settings
 from spfl.report.files import write_csv
 from spfl.report.page import write_report
 from spfl.server_app import folder, records, summary
 from spfl.server_app.picture import draw_run
+from spfl.server_app.tail import tail_start
 from spfl.strategy.base import UplinkStrategy
 
 _SCORES = {
@@ -105,7 +107,7 @@ class _Recorder:
         doubts = []
         for score in _SCORES:
             if tests := {row["round"]: row[score] for row in self._rows if score in row}:
-                tail = [value for n, value in tests.items() if n > 4 * settings.rounds // 5]
+                tail = [value for n, value in tests.items() if n > tail_start(settings.rounds)]
                 facts[score] = tests[max(tests)]
                 facts[f"tail_{score}"] = float(np.mean(tail)) if tail else math.nan
         if not facts:
@@ -115,15 +117,15 @@ class _Recorder:
         model = save({name: np.array(array) for name, array in strategy.outcome.model.items()})
         facts |= {"rounds": settings.rounds, "metrics": [n for n in facts if n == "accuracy"]}
         facts["model_sha256"] = folder.write_model(self._path, model)
-        folder.write_config(self._path / "config.yaml", settings)
+        folder.write_config(self._path / CONFIG, settings)
         draw_run(self._path, settings)
         facts |= summary.of_totals(settings, self._totals, strategy, "The app's own.", doubts)
         folder.write_json(self._path / folder.SUMMARY, facts)
 
     def _settings(self) -> Settings:
         """Those that the strategy knows. The app's model and data are its own."""
-        strategy, kind = self._strategy, type(self._strategy)
-        method = {"name": _name(strategy), "_target_": f"{kind.__module__}.{kind.__name__}"}
+        strategy = self._strategy
+        method = {"name": _name(strategy), "_target_": _target(strategy)}
         classifies = any("accuracy" in row for row in self._rows)
         return Settings.checked(
             strategy.setup.model_dump(by_alias=True)
@@ -136,11 +138,11 @@ class _Recorder:
 
 def _name(strategy: UplinkStrategy) -> str:
     """The name that the command has for this method, if any."""
-    kind = type(strategy)
     for name in compose.choices("method"):
-        if (
-            compose.layered({"method": name})["method._target_"]
-            == f"{kind.__module__}.{kind.__name__}"
-        ):
+        if compose.layered({"method": name})["method._target_"] == _target(strategy):
             return name
-    return kind.__name__
+    return type(strategy).__name__
+
+
+def _target(strategy: UplinkStrategy) -> str:
+    return f"{type(strategy).__module__}.{type(strategy).__name__}"
