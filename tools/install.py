@@ -35,6 +35,10 @@ def pip(*words):
         sys.exit("The install failed; see pip's message above.")
 
 
+def packages():
+    return Path(output(PYTHON, "-c", "import sysconfig; print(sysconfig.get_path('purelib'))"))
+
+
 def borrow_torch():
     """Put the folder that holds this Python's torch after the environment's own packages."""
     try:
@@ -43,8 +47,7 @@ def borrow_torch():
         return
     folder = Path(torch.locate_file(""))
     if tuple(map(int, torch.version.split(".")[:2])) >= LEAST_TORCH and VENV not in folder.parents:
-        own = output(PYTHON, "-c", "import sysconfig; print(sysconfig.get_path('purelib'))")
-        Path(own, "torch-borrowed.pth").write_text(f"{folder}\n")
+        (packages() / "torch-borrowed.pth").write_text(f"{folder}\n")
         print(f"Using torch {torch.version} from {folder}", flush=True)
 
 
@@ -61,9 +64,13 @@ def main(everything):
         wanted += [need for name in extras.keys() - {"benchmarks"} for need in extras[name]]
     found = output(PYTHON, "-c", f"import {', '.join(pair)}; print(torch.__version__)")
     wanted += [f"torch=={found}"] if found else [f"{name}=={v}" for name, v in pair.items()]
-    # Compiling every file takes longer than the install. A run compiles those that it uses.
-    pip(*["--no-compile"] * (not everything), *sorted(wanted))
+    pip("--no-compile", *sorted(wanted))
     pip("--no-deps", "--editable", ".")
+    # Python compiles a file when it first uses it. Where it may not keep the result, as in many
+    # containers, every start would take seconds longer. Unlike pip, this uses all cores.
+    if sys.dont_write_bytecode:
+        print("Compiling the packages", flush=True)
+        output(PYTHON, "-m", "compileall", "-qq", "-j0", packages())
 
 
 if __name__ == "__main__":

@@ -91,7 +91,12 @@ def flwr_run(tmp_path):
         one_actor = f"num-supernodes={nodes} client-resources-num-cpus=1 init-args-num-cpus=1"
         words = ["--federation-config", one_actor, "--run-config", config]
         line = [scripts / "flwr", "run", app, "--stream", *words]
-        return subprocess.run(line, env=env, capture_output=True, text=True, timeout=400).stdout
+        for _ in range(4):  # Flower allows its SuperLink 15 s, too little on a busy machine.
+            ended = subprocess.run(line, env=env, capture_output=True, text=True, timeout=400)
+            if "Failed to start local SuperLink within" not in ended.stderr:
+                break
+        assert ended.returncode == 0, ended.stdout + ended.stderr
+        return ended.stdout
 
     yield run
     for process in psutil.process_iter():
