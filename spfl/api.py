@@ -7,12 +7,11 @@ from decimal import Decimal
 from numbers import Real
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-from matplotlib.figure import Figure
 
-from spfl import display, problem_file
+from spfl import problem_file
 from spfl.conf import compose, live
 from spfl.conf.errors import SettingError, SpflError
 from spfl.conf.fields import builtin
@@ -22,8 +21,10 @@ from spfl.conf.resume import CONFIG, resolve
 from spfl.conf.settings_file import dotted, read_settings
 from spfl.conf.targets import names_code
 from spfl.server_app.folder import SUMMARY, read_json
-from spfl.server_app.picture import run_figure
 from spfl.server_app.records import DEVICES, ROUNDS
+
+if TYPE_CHECKING:  # Reading a run or solving a problem need not wait for matplotlib.
+    from matplotlib.figure import Figure
 
 _SHOWN = ("rounds", "accuracy", "tail_accuracy", "loss", "sign_loss", "modulus_loss")
 
@@ -43,8 +44,11 @@ class Result:
     devices: pd.DataFrame
     """devices.csv: a row for each device in each round."""
 
-    def plot(self) -> Figure:
+    def plot(self) -> "Figure":
         """The learning curve, the cell and its losses, as a matplotlib figure."""
+        from spfl import display
+        from spfl.server_app.picture import run_figure
+
         title = f"{self.settings['method.name']} on {self.settings['data.name']}"
         classifies = self.settings.get("task.name") != "regression"
         return display.drawn(lambda: run_figure(self.folder, title, classifies))
@@ -54,6 +58,8 @@ class Result:
         return f"Result({str(self.folder)!r}, {figures})"
 
     def _repr_html_(self) -> str:
+        from spfl import display
+
         title = f"{self.settings['method.name']}, in {self.folder}"
         table, notes = pd.DataFrame([self._figures()]), self.summary["warnings"]
         return display.as_html(title, table, self.plot(), notes)

@@ -2,14 +2,12 @@
 
 from typing import Literal
 
-import numpy as np
-
 from spfl.channel.codecs.whole import WholeCodec
 from spfl.channel.plan import Plan
 from spfl.channel.vectors import Values
 from spfl.conf import schema
 from spfl.conf.fields import setting
-from spfl.strategy.one_packet import OnePacketStrategy, mean_of
+from spfl.strategy.one_packet import OnePacketStrategy, weighted
 from spfl.strategy.round import Round
 
 
@@ -34,7 +32,4 @@ class DDSStrategy(OnePacketStrategy):
 
     def coefficients(self, this_round: Round, plan: Plan, arrived: Values) -> Values:
         """As `weighting` says."""
-        weights = this_round.weights * arrived
-        if self.options.weighting == "inverse_q":
-            return weights / np.maximum(this_round.link.success(plan)[0], 1e-300)
-        return mean_of(weights) if self.options.weighting == "received" else weights
+        return weighted(self.options.weighting, this_round, plan, arrived)

@@ -65,6 +65,14 @@ def imagined_arrivals(this_round: Round, plan: Plan, seed: int, count: int = PAT
     return rng.permuted(strata, axis=0) < this_round.success(plan)[0]
 
 
+def weighted(weighting: str, this_round: Round, plan: Plan, arrived: Values) -> Values:
+    """The arrivals' weights, divided by those `received`, by all `devices`, or by q as well."""
+    weights = this_round.weights * arrived
+    if weighting == "inverse_q":
+        return weights / np.maximum(this_round.link.success(plan)[0], 1e-300)
+    return mean_of(weights) if weighting == "received" else weights
+
+
 def mean_of(weights: Values) -> Values:
     """Weights scaled to sum to 1 along their last axis, or left at 0."""
     return weights / np.maximum(weights.sum(axis=-1, keepdims=True), 1e-300)

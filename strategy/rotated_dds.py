@@ -10,7 +10,7 @@ from spfl.channel.plan import Plan
 from spfl.channel.vectors import Values
 from spfl.conf import schema
 from spfl.conf.fields import setting
-from spfl.strategy.one_packet import OnePacketStrategy, mean_of
+from spfl.strategy.one_packet import OnePacketStrategy, weighted
 from spfl.strategy.round import Round
 
 
@@ -46,7 +46,4 @@ class RotatedDDSStrategy(OnePacketStrategy):
 
     def coefficients(self, this_round: Round, plan: Plan, arrived: Values) -> Values:
         """As `weighting` says."""
-        weights = this_round.weights * arrived
-        if self.options.weighting == "received":
-            return mean_of(weights)
-        return weights / np.maximum(this_round.link.success(plan)[0], 1e-300)
+        return weighted(self.options.weighting, this_round, plan, arrived)
