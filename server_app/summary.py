@@ -34,7 +34,10 @@ def of_totals(
             f"The channel lost {'almost ' * bool(lost)}nothing, so all methods will look alike. "
             "Lower channel.reference_gain_db; `spfl plan` shows the effect."
         )
-    if totals["signs_sent"] - totals["signs_lost"] <= _RARE * totals["signs_sent"]:
+    absent = {name: int(totals[name]) for name in ("timeout", "error", "rejected")}
+    if not sent and any(absent.values()):  # The channel may not be to blame.
+        warnings.append("No packet was sent, so the model cannot learn.")
+    elif totals["signs_sent"] - totals["signs_lost"] <= _RARE * totals["signs_sent"]:
         warnings.append(
             f"The channel lost {'almost ' * (lost < sent)}everything, so the model cannot learn. "
             "Raise channel.reference_gain_db, the power or the deadline; `spfl plan` says how far."
@@ -47,7 +50,6 @@ def of_totals(
             f"1/q is wrong. Check that draw and success of {settings.channel.target} agree."
         )
     warnings += [*settings.channel.idle(), *strategy.warnings()]
-    absent = {name: int(totals[name]) for name in ("timeout", "error", "rejected")}
     if restarts := int(totals.get("restarted", 0)):
         times = "once" if restarts == 1 else f"{restarts} times"
         warnings.append(f"Devices restarted and lost their state {times}.")

@@ -112,7 +112,10 @@ class Serving(fedavg.LikeFedAvg):
     def configure_fit(self, server_round: int, parameters: Any, client_manager: Any) -> list[Any]:
         """For the older server."""
         assert self._legacy is not None
-        return self._legacy.configure_fit(server_round, parameters, client_manager)
+        reported = self._legacy.configure_fit(server_round, parameters, client_manager)
+        if not reported:  # The server will skip `aggregate_fit`, but the round has been played.
+            self._heard(server_round, "train", {})
+        return reported
 
     def aggregate_fit(self, server_round: int, results: list[Any], failures: list[Any]) -> Any:
         """For the older server."""

@@ -242,6 +242,15 @@ def test_the_older_server_gets_one_too_and_an_app_without_scores_is_told():
     assert "No metric" in (path / "report.html").read_text()
 
 
+def test_rounds_in_which_every_client_fails_are_recorded_and_not_blamed_on_the_channel():
+    path = spfl.record(strategy := spfl.DDSStrategy(), rounds=3)
+    served(strategy, failing=range(4))
+    result = spfl.load(path)
+    assert result.rounds.error.tolist() == [4] * 3 and result.summary["clock_s"] == 1.5
+    first, last = result.summary["warnings"]
+    assert first.startswith("No packet was sent") and "12 error" in last
+
+
 def test_a_pytorch_numpy_client_with_batch_norm_learns_over_a_lossy_link():
     task = runpy.run_path(ROOT / "examples/flower_app/digits_app/task.py")
 
