@@ -51,19 +51,25 @@ def borrow_torch():
         print(f"Using torch {torch.version} from {folder}", flush=True)
 
 
+def torch_pins(everything):
+    """The torch that is there, if it works, and else the tested one."""
+    pair = {"torch": PAIR[0], "torchvision": PAIR[1]} if everything else {"torch": PAIR[0]}
+    # pip knows PyPI's torch as 2.14.1, say, though it calls itself 2.14.1+cu130.
+    asked = f"import {', '.join(pair)}, importlib.metadata as m; print(m.version('torch'))"
+    found = output(PYTHON, "-c", asked)
+    return [f"torch=={found}"] if found else [f"{name}=={v}" for name, v in pair.items()]
+
+
 def main(everything):
     if not PYTHON.exists():
         venv.create(VENV, symlinks=True, with_pip=True)
     borrow_torch()
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     wanted = [need for need in project["dependencies"] if not need.startswith("torch")]
-    pair = {"torch": PAIR[0]}
+    wanted += torch_pins(everything)
     if everything:
-        pair["torchvision"] = PAIR[1]
         extras = project["optional-dependencies"]
         wanted += [need for name in extras.keys() - {"benchmarks"} for need in extras[name]]
-    found = output(PYTHON, "-c", f"import {', '.join(pair)}; print(torch.__version__)")
-    wanted += [f"torch=={found}"] if found else [f"{name}=={v}" for name, v in pair.items()]
     pip("--no-compile", *sorted(wanted))
     pip("--no-deps", "--editable", ".")
     # Python compiles a file when it first uses it. Where it may not keep the result, as in many
