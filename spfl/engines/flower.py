@@ -35,8 +35,8 @@ version = "1.0.0"
 publisher = "spfl"
 
 [tool.flwr.app.components]
-serverapp = "spfl_server:app"
-clientapp = "spfl_client:app"
+serverapp = "spfl.apps:server_app"
+clientapp = "spfl.apps:client_app"
 
 [tool.flwr.app.config]
 settings = {settings}
@@ -75,10 +75,6 @@ def write_app(path: Path, settings: Settings) -> None:
     path.mkdir()
     quoted = json.dumps(json.dumps(settings.plain()))  # An ASCII JSON string is a TOML string.
     (path / "pyproject.toml").write_text(_PROJECT.format(settings=quoted))
-    for side in ("server", "client"):
-        (path / f"spfl_{side}.py").write_text(
-            f"from spfl.{side}_app.app import app as _app\n\napp = _app\n"
-        )
 
 
 def train(

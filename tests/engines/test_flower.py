@@ -95,7 +95,8 @@ def flwr_run(tmp_path):
             ended = subprocess.run(line, env=env, capture_output=True, text=True, timeout=400)
             if "Failed to start local SuperLink within" not in ended.stderr:
                 break
-        assert ended.returncode == 0, ended.stdout + ended.stderr
+        print(ended.stdout, ended.stderr)  # pytest shows this whole if the test fails.
+        assert ended.returncode == 0
         return ended.stdout
 
     yield run
@@ -165,7 +166,9 @@ def test_devices_raise_hang_die_and_come_back(tmp_path):
     words = [*TINY, "channel=ideal", "rounds=7", "server.timeout_s=12", "out=run"]
     with federation(tmp_path, str(tmp_path)) as flower:
         write_app(app := tmp_path / "app", resolve(compose.parse(words)))
-        shutil.copy(ROOT / "tests/support/faulty_client.py", app / "spfl_client.py")
+        shutil.copy(ROOT / "tests/support/faulty_client.py", app)
+        project = app / "pyproject.toml"
+        project.write_text(project.read_text().replace("spfl.apps:client_app", "faulty_client:app"))
         flower.start_superlink(nodes=4)
         nodes = [flower.start_supernode(device, 3) for device in range(3)]
         flower.submit(app)
