@@ -49,12 +49,12 @@ def test_a_clone_without_links_and_its_source_archive_and_wheel():
         assert_imports_from(out / "wheel")
 
 
-@pytest.mark.parametrize("first", ["server", "client"])
-def test_flowers_bundle_loads_in_two_threads_at_once(first):
+def test_flowers_bundle_loads_even_in_two_threads_at_once():
     flwr = Path(sys.executable).with_name("flwr")
     subprocess.run([flwr, "build", "--app", ROOT], check=True, capture_output=True)
     zipfile.ZipFile(next(Path().glob("*.fab"))).extractall("bundle")
     assert_imports_from("bundle")
-    ended = python(ROOT / "tests/support/two_threads.py", "bundle", first, cwd=".")
     whole = f"ClientApp ServerApp\n{Path('bundle/spfl/__init__.py').absolute()}\n"
-    assert ended.stdout == whole, ended.stderr
+    for first in ("server", "client"):
+        ended = python(ROOT / "tests/support/two_threads.py", "bundle", first, cwd=".")
+        assert ended.stdout == whole, ended.stderr
