@@ -145,8 +145,8 @@ STUDIES = [
         "Why: the quality of each estimate",
         "Not in the paper. ĝ against the true mean g of the round's gradients, averaged over "
         "rounds. A tuned step can make up for a wrong length, but not for a wrong direction. "
-        "Shards are small, since diagnostics pass over all of a shard in each round.",
-        ("experiment=estimates", "partition.samples_per_device=320"),
+        "The settings and seeds are those of the study above at −35 dB.",
+        ("experiment=estimates",),
         [
             cosine(f"{text}, {words}", ("spfl", {SKEW: skew}), (rival, {SKEW: skew}))
             for text, rival in (

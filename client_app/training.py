@@ -92,7 +92,8 @@ def train(message: Message, context: Context) -> Message:
 
     # Theorem 1 is about the loss on all of a device's examples, not on a batch.
     vectors, facts["full-loss"] = {"gradient": Array(gradient)}, loss
-    if not job.training.one_step or (job.settings.train.batch_size or len(shard)) < len(shard):
+    full_batch = (job.settings.train.batch_size or len(shard)) >= len(shard)
+    if job.settings.diagnostics != "estimate" and not (job.training.one_step and full_batch):
         learner = job.borrow(arrays)
         whole, facts["full-loss"] = learner.gradient(job.data, shard, key, 0)
         job.give_back(learner, arrays)

@@ -2,7 +2,13 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import ConfigDict, Field, field_validator
+from pydantic import (
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+)
 
 from spfl.channel.protocol import MAX_BITS, MAX_DEVICES
 from spfl.conf.examples import Data, Partition
@@ -118,7 +124,9 @@ class Settings(Setup):
     eval_tail_only: bool = setting(False, "Skip the tests before the last fifth of `rounds`")
     checkpoint_every: int = setting(50, "Time between checkpoints", "round", ge=1)
     resume: bool = setting(False, "Continue or extend the run in `out`")
-    diagnostics: bool = setting(False, "Record the error of ĝ and both sides of Theorem 1")
+    diagnostics: bool | Literal["estimate"] = setting(
+        False, "Record the error of ĝ and both sides of Theorem 1; `estimate` for the error alone"
+    )
     workdir: str = setting(".", "Where relative paths and your own modules are looked up")
     method: Target
     model: Target
@@ -126,6 +134,14 @@ class Settings(Setup):
     partition: Partition = Partition()
     task: Task = Task()
     train: Train = Train()
+
+    @field_validator("diagnostics", mode="wrap")
+    @classmethod
+    def _flag_or_word(cls, value: Any, check: ValidatorFunctionWrapHandler) -> Any:
+        try:
+            return check(value.lower() if isinstance(value, str) else value)
+        except ValidationError:  # pydantic would give one fault for each side of the union.
+            raise ValueError("it should be true, false or estimate") from None
 
     def plain(self) -> dict[str, Any]:
         """The settings as nested dictionaries, under the names that users type."""

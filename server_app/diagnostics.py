@@ -18,8 +18,9 @@ from spfl.strategy.spfl import SPFLStrategy
 class Diagnosis:
     """Begun between the two exchanges of a round, and finished after its step."""
 
-    def __init__(self, strategy: UplinkStrategy) -> None:
-        self._strategy, self._row = strategy, dict[str, float]()
+    def __init__(self, strategy: UplinkStrategy, theorem: bool) -> None:
+        """`theorem` asks for both sides of Theorem 1, which need all of the training data."""
+        self._strategy, self._theorem, self._row = strategy, theorem, dict[str, float]()
         this_round, plan = strategy.exchange.round, strategy.exchange.plan
         if this_round is None or plan is None:
             return
@@ -32,7 +33,7 @@ class Diagnosis:
             self._row["gradient_energy"] = squared_norm(mean)
             if (expected := strategy.expectation(this_round, plan, gradients)) is not None:
                 self._row["estimate_bias"] = squared_norm(expected - mean)
-            if isinstance(strategy, SPFLStrategy) and expected is not None:
+            if theorem and isinstance(strategy, SPFLStrategy) and expected is not None:
                 # g is the gradient of the whole training loss, so a batch's noise is part of ε.
                 whole = [view(sent.get("full-gradient") or sent["gradient"]) for sent in vectors]
                 true = np.average(whole, axis=0, weights=weights)
@@ -49,7 +50,7 @@ class Diagnosis:
         row["estimate_error"] = squared_norm(outcome.estimate - self._mean)
         if norms := math.sqrt(squared_norm(outcome.estimate) * row["gradient_energy"]):
             row["estimate_cosine"] = inner(outcome.estimate, self._mean) / norms
-        if outcome.faults.keys().isdisjoint(strategy.exchange.reports):
+        if self._theorem and outcome.faults.keys().isdisjoint(strategy.exchange.reports):
             after = strategy.measure_losses(this_round.devices.tolist(), arrays)
             if len(after) == len(self._losses):
                 change = np.array(list(after.values())) - self._losses

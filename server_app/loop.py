@@ -68,7 +68,7 @@ class Run:
 
     def train(self, grid: Grid, watch: Watcher) -> dict[str, Any]:
         """Run the remaining rounds, and return the summary."""
-        tables = records.columns(self._evaluator.metric_names, self.settings.diagnostics)
+        tables = records.columns(self._evaluator.metric_names, bool(self.settings.diagnostics))
         with ExitStack() as stack:
             for name, columns in tables.items():
                 table = Table(self.path / name, self._last.table_sizes.get(name, 0), columns)
@@ -95,7 +95,8 @@ class Run:
     ) -> tuple[ArrayRecord, dict[str, float]]:
         settings, strategy, started = self.settings, self._strategy, time.perf_counter()
         requests = strategy.configure_train(number, arrays, self._config, grid)
-        diagnosis = Diagnosis(strategy) if settings.diagnostics else None
+        theorem = settings.diagnostics != "estimate"
+        diagnosis = Diagnosis(strategy, theorem) if settings.diagnostics else None
         replies = grid.send_and_receive(requests, timeout=settings.server.timeout_s)
         arrays = strategy.aggregate_train(number, replies)[0] or arrays
         outcome = strategy.outcome

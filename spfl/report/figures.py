@@ -143,11 +143,12 @@ def cell(study: Study, styles: Styles, runs: list[Run]) -> Figure:
 def bound(study: Study, styles: Styles, runs: list[Run]) -> Figure | None:
     """Both sides of Theorem 1 and the cosine of ĝ, if the runs recorded diagnostics."""
     runs = [run for run in runs if "bound" in run.rounds]
-    if not runs:
-        return None
-    figure, panels = _panels(3, 3)
     labels = {"loss_change": "Change in the loss", "bound": "Theorem 1's bound on it"}
     labels["estimate_cosine"] = "Cosine of ĝ and g"
+    labels = {c: text for c, text in labels.items() if any(r.rounds[c].notna().any() for r in runs)}
+    if not labels:
+        return None
+    figure, panels = _panels(len(labels), 3)
     for series, seeds in grouped(runs, study.series).items():
         for axes, (column, label) in zip(panels, labels.items(), strict=True):
             mean = _by_round(seeds, column).mean()

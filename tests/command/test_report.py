@@ -9,6 +9,7 @@ from scipy import stats
 
 import spfl
 from spfl.cli import main
+from spfl.report import figures
 
 HOSTILE = '=1+1</td><script>document.title="hacked"</script>$\\oops{$'
 
@@ -98,3 +99,14 @@ def test_a_report_of_one_run_and_of_nothing(no_picture, tmp_path, capsys):
     spfl.run(*TINY, rounds=3, diagnostics=True, out="run")
     assert main(["report", "run"]) == 0 and (tmp_path / "run/figures/bound.pdf").exists()
     assert main(["report", "nowhere"]) == 1 and "no finished run" in capsys.readouterr().err
+
+
+def test_a_diagnostic_that_no_run_measured_has_no_panel(no_picture, monkeypatch):
+    kept, panels = [], figures._panels
+    spfl.run(*TINY, rounds=3, diagnostics="estimate", out="run")
+    monkeypatch.setattr(
+        figures, "_panels", lambda *a, **k: kept.append(panels(*a, **k)) or kept[-1]
+    )
+    assert main(["report", "run"]) == 0
+    drawn = [[axes.get_ylabel() for axes in made] for _, made in kept]
+    assert ["Cosine of ĝ and g (smoothed)"] in drawn

@@ -12,6 +12,7 @@ from spfl.conf import compose
 from spfl.conf.resume import resolve
 from spfl.server_app.evaluation import Evaluator
 from spfl.workload import datasets, models
+from spfl.workload.learner import Learner
 
 METHODS = compose.choices("method")
 pytestmark = pytest.mark.usefixtures("no_picture")
@@ -132,6 +133,26 @@ def test_diagnostics_are_recorded_and_change_nothing(method):
     assert rows[["estimate_error", "loss_change"]].notna().all().all()
     assert rows.estimate_bias.notna().all() == (not method.startswith(("stc", "spfl_focus")))
     assert rows.bound.notna().all() == (method == "spfl")
+
+
+def test_the_estimate_is_diagnosed_without_a_pass_over_the_data(monkeypatch):
+    sizes, loss = [], Learner._loss
+    monkeypatch.setattr(Learner, "_loss", lambda *a: sizes.append(len(a[2])) or loss(*a))
+    given = {"rounds": 3, "workers": 1, "train.batch_size": 4}
+    cheap = spfl.run(*TINY, given, diagnostics=" Estimate")
+    assert set(sizes) == {4}
+    whole = spfl.run(*TINY, given, diagnostics="yes")
+    assert max(sizes) > 4
+    assert cheap.summary["model_sha256"] == whole.summary["model_sha256"]
+    shared = ["gradient_energy", "estimate_error", "estimate_bias", "estimate_cosine"]
+    assert (cheap.rounds[shared] == whole.rounds[shared]).all().all()
+    assert cheap.rounds[["loss_change", "bound"]].isna().all().all()
+
+
+def test_diagnostics_name_their_choices():
+    with pytest.raises(spfl.SettingError) as refusal:
+        spfl.run(*TINY, diagnostics="all")
+    assert str(refusal.value) == "diagnostics=all is refused: it should be true, false or estimate."
 
 
 def test_diagnostics_of_an_exact_gradient():

@@ -3,7 +3,7 @@
 defaults:
   - paper
 
-diagnostics: true
+diagnostics: estimate
 sweep:
   - ["partition.dirichlet=null,0.1", "method=spfl"]
   - ["partition.dirichlet=null,0.1", "method=spfl", "method.compensation=local,none"]
