@@ -150,7 +150,7 @@ def test_the_estimate_is_diagnosed_without_a_pass_over_the_data(monkeypatch):
 
 
 def test_diagnostics_name_their_choices():
-    with pytest.raises(spfl.SettingError) as refusal:
+    with pytest.raises(spfl.SpflError) as refusal:
         spfl.run(*TINY, diagnostics="all")
     assert str(refusal.value) == "diagnostics=all is refused: it should be true, false or estimate."
 
