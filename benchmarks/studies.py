@@ -21,6 +21,7 @@ NORMALIZED = "spfl (normalized=true)"
 LOCAL_NORMALIZED = "spfl (compensation=local, normalized=true)"
 PUBLISHED_LEADS = {0.1: 9.96, 0.01: 8.47}
 SLACK = "mean_bound - mean_loss_change"
+BIAS = "mean_estimate_bias / mean_gradient_energy"
 
 
 @dataclass(frozen=True)
@@ -83,8 +84,18 @@ def on_data(name):
     return "spfl", {"partition": name}
 
 
-def cosine(text, ours, rival):
-    return Claim(text, ours, (rival,), figure="mean_estimate_cosine", unit="in cosine")
+def why_it_trails():
+    cosine = "mean_estimate_cosine", "in cosine"
+    questions = (
+        ("SP-FL's ĝ points nearer to g than DDS's", "dds", *cosine),
+        ("Sign reuse turns ĝ towards g", NO_REUSE, *cosine),
+        ("SP-FL's ĝ has more bias than DDS's", "dds", BIAS, "of ‖g‖²"),
+    )
+    return [
+        Claim(f"{text}, {words}", ("spfl", at), ((rival, at),), figure=figure, unit=unit)
+        for text, rival, figure, unit in questions
+        for at, words in (({SKEW: "null"}, "on IID data"), ({SKEW: 0.1}, "at Dirichlet 0.1"))
+    ]
 
 
 STUDIES = [
@@ -145,19 +156,18 @@ STUDIES = [
         "Why: the quality of each estimate",
         "Not in the paper. ĝ against the true mean g of the round's gradients, averaged over "
         "rounds. A tuned step can make up for a wrong length, but not for a wrong direction. "
-        "The settings and seeds are those of the study above at −35 dB.",
+        "The settings and seeds are those of the study above at −35 dB.\n\n"
+        "**Reading.** Reusing signs does turn ĝ towards g, as the paper argues, but not as far as "
+        "DDS's whole packets do. SP-FL's error is no larger than DDS's, yet most of it is bias, "
+        "which does not average out over rounds, where most of DDS's is noise, which does. Label "
+        "skew adds to the bias and takes away most of what reuse gains. Bias here includes a wrong "
+        "length, and its claims were added once the tables were known, so the cosine is the "
+        "firmer evidence.",
         ("experiment=estimates",),
-        [
-            cosine(f"{text}, {words}", ("spfl", {SKEW: skew}), (rival, {SKEW: skew}))
-            for text, rival in (
-                ("SP-FL's ĝ points nearer to g than DDS's", "dds"),
-                ("Sign reuse turns ĝ towards g", NO_REUSE),
-            )
-            for skew, words in (("null", "on IID data"), (0.1, "at Dirichlet 0.1"))
-        ],
+        why_it_trails(),
         shows=(
             ("Cosine of ĝ and g", "mean_estimate_cosine"),
-            ("‖E ĝ − g‖² over ‖g‖²", "mean_estimate_bias / mean_gradient_energy"),
+            ("‖E ĝ − g‖² over ‖g‖²", BIAS),
             ("‖ĝ − g‖² over ‖g‖²", "mean_estimate_error / mean_gradient_energy"),
         ),
     ),
