@@ -147,16 +147,36 @@ STUDIES = [
         "map",
         "Where sign reuse and the allocator pay",
         "Not in the paper. `compensation=none` gives no weight to signs whose moduli are lost, and "
-        "`allocator=uniform` shares power and band evenly. A Dirichlet value of null is IID.",
+        "`allocator=uniform` shares power and band evenly. A Dirichlet value of null is IID.\n\n"
+        "**Reading.** The allocator pays most on the weakest link, at every skew. Sign reuse "
+        "shows a gain in one cell of nine, and a loss where the link is weakest and the skew "
+        "strongest. SP-FL's lead over DDS in that cell, with or without `local`, comes from DDS's "
+        "tuning: see [the next study](#sp-fls-one-lead-checked).",
         ("experiment=map",),
         where_it_pays(),
+    ),
+    Study(
+        "weak_link",
+        "SP-FL's one lead, checked",
+        "In `map`, SP-FL leads DDS only at Dirichlet 0.1 and −45 dB. There DDS's trials, on their "
+        "one seed, chose 1/q weights by a narrow margin, and it then stayed near chance on the "
+        "judged seeds. This study, added once that was known, holds DDS to its default weights "
+        "and tunes the rest.",
+        (
+            "experiment=paper",
+            f"{SKEW}=0.1",
+            f"{GAIN}=-45",
+            "method=spfl,dds",
+            "method.weighting=received",
+        ),
+        [leads("SP-FL leads DDS with `weighting=received`", "spfl", "dds")],
     ),
     Study(
         "estimates",
         "Why: the quality of each estimate",
         "Not in the paper. ĝ against the true mean g of the round's gradients, averaged over "
         "rounds. A tuned step can make up for a wrong length, but not for a wrong direction. "
-        "The settings and seeds are those of the study above at −35 dB.\n\n"
+        "The settings and seeds are those of `map` at −35 dB.\n\n"
         "**Reading.** Reusing signs does turn ĝ towards g, as the paper argues, but not as far as "
         "DDS's whole packets do. SP-FL's error is no larger than DDS's, yet most of it is bias, "
         "which does not average out over rounds, where most of DDS's is noise, which does. Label "
