@@ -15,6 +15,7 @@ from pathlib import Path
 import pandas as pd
 import results_page
 from contests import CONTESTS
+from markdown_tables import SCORES
 from studies import STUDIES
 
 import spfl
@@ -49,7 +50,7 @@ def carry_out(study, words, results, work):
         shutil.copy(found.folder / name, target)
     if study.target:
         write_csv(Outcome.load(found.folder).targets(study.target), target / "targets.csv")
-    write_csv(found.scores.drop(columns="run"), target / results_page.SCORES)
+    write_csv(found.scores.drop(columns="run"), target / SCORES)
 
 
 def main():
@@ -71,7 +72,7 @@ def main():
         "cifar": ["data=folder", f"data.root={arguments.cifar.absolute()}"],
         "fashion": [f"data.root={arguments.fashion.absolute()}"],
     }
-    for name in names or [n for n in known if not (results / n / results_page.SCORES).exists()]:
+    for name in names or [n for n in known if not (results / n / SCORES).exists()]:
         print(f"\n{name}", flush=True)
         try:
             carry_out(known[name], words + data[known[name].data], results, arguments.work)

@@ -65,12 +65,6 @@ def section(study, results, with_means=True):
         stored = len(pd.read_csv(path / "runs.csv")) if (path / "runs.csv").exists() else 0
         state = f"[{stored} runs]({link}/runs.csv) are done" if stored else "It has not begun"
         parts.append(f"**This study is not complete, and has no verdict.** {state}.")
-        if (note := results / "earlier" / study.name / "note.md").exists():
-            parts.append(
-                f"[Earlier figures](results/earlier/{study.name}) are last accuracies, untuned, "
-                "in a random cell, and of one seed unless stated. "
-                + note.read_text("utf-8").strip()
-            )
         return "\n\n".join(parts), "not complete"
 
     scores, conditions = read_scores(path / SCORES)

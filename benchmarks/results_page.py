@@ -1,18 +1,15 @@
 """Write docs/results.md, docs/benchmark.md and the README's table from the CSV files alone.
 
 python benchmarks/results_page.py
-
-Once a study is complete, its earlier untuned results are removed.
 """
 
 import re
-import shutil
 from pathlib import Path
 
 import leaderboard
 from claims import CLOSE
 from contests import IDEAS, TASKS
-from markdown_tables import SCORES, section, table
+from markdown_tables import section, table
 from studies import COMMON, STUDIES
 
 RESULTS = Path(__file__).parents[1] / "docs/results"
@@ -105,9 +102,6 @@ def anchor(title):
 
 
 def write(results=RESULTS):
-    for study in STUDIES:
-        if (results / study.name / SCORES).exists():
-            shutil.rmtree(results / "earlier" / study.name, ignore_errors=True)
     for title, task in TASKS.items():
         if folders := leaderboard.finished(task, results):
             leaderboard.picture(title, folders).savefig(results / f"{anchor(title)}.png", dpi=110)
