@@ -41,7 +41,7 @@ def means(scores, conditions, caption, figure, form):
     scores = scores.assign(figure=scores.eval(figure))
     methods, rows = list(scores.method.unique()), []
     for values, among in scores.groupby(conditions, sort=False) if conditions else [((), scores)]:
-        row = [describe(tuple(zip(conditions, map(spelt, values), strict=True)))]
+        row = [describe(tuple(zip(conditions, map(spelt, values), strict=True))) or "Mean"]
         for method in methods:
             runs = among[among.method == method].dropna(subset="figure")
             text = ""

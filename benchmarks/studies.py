@@ -161,15 +161,12 @@ STUDIES = [
         "In `map`, SP-FL leads DDS only at Dirichlet 0.1 and −45 dB. There DDS's trials, on their "
         "one seed, chose 1/q weights by a narrow margin, and it then stayed near chance on the "
         "judged seeds. This study, added once that was known, holds DDS to its default weights "
-        "and tunes the rest.",
-        (
-            "experiment=paper",
-            f"{SKEW}=0.1",
-            f"{GAIN}=-45",
-            "method=spfl,dds",
-            "method.weighting=received",
-        ),
-        [leads("SP-FL leads DDS with `weighting=received`", "spfl", "dds")],
+        "in that cell, and tunes the rest.",
+        ("experiment=weak_link",),
+        [
+            leads("SP-FL leads DDS with `weighting=received`", "spfl", "dds"),
+            leads("With `local`, SP-FL leads it", LOCAL, "dds"),
+        ],
     ),
     Study(
         "estimates",
