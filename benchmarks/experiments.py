@@ -34,6 +34,7 @@ def carry_out(study, words, results, work):
         *study.words,
         *words,
         seeds=study.seeds,
+        tuning_seeds=study.tuning_seeds,
         workdir=HERE,
         out=work.absolute() / study.name,
         rows=target / "runs.csv",

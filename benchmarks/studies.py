@@ -34,6 +34,7 @@ class Study:
     words: tuple
     claims: list
     seeds: int = 5
+    tuning_seeds: int = 1
     shows: tuple = ()
     common: tuple = COMMON
     data: str = "cifar"
@@ -167,6 +168,22 @@ STUDIES = [
             leads("SP-FL leads DDS with `weighting=received`", "spfl", "dds"),
             leads("With `local`, SP-FL leads it", LOCAL, "dds"),
         ],
+    ),
+    Study(
+        "retuned",
+        "The headline, tuned on three seeds",
+        "At Dirichlet 0.1 and −35 dB, one-bit and both forms of `local` score well below their "
+        "chosen trials, in `non_iid`, `map` and `departures`. This study, added once that was "
+        "known, averages each trial over three seeds, for them and their rivals alike. It judges "
+        "on seeds that no other study uses.",
+        ("experiment=retuned", "seed=5"),
+        [
+            leads("SP-FL leads the baselines", "spfl", BASELINES),
+            leads("SP-FL leads one-bit", "spfl", "one_bit"),
+            leads("With `local`, SP-FL leads DDS", LOCAL, "dds"),
+            leads("With weights that sum to one as well, it leads DDS", LOCAL_NORMALIZED, "dds"),
+        ],
+        tuning_seeds=3,
     ),
     Study(
         "estimates",

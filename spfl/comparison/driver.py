@@ -7,10 +7,11 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
+from spfl.comparison.doubts import doubts, letdowns
 from spfl.comparison.entries import FIRST_TUNING_SEED, Entry, read_entries
 from spfl.comparison.outcome import Outcome
 from spfl.comparison.page import write_comparison
-from spfl.comparison.protocol import Protocol, doubts
+from spfl.comparison.protocol import Protocol
 from spfl.comparison.result import Comparison
 from spfl.comparison.rows import ROWS, Rows
 from spfl.comparison.runner import Runner
@@ -100,6 +101,8 @@ def compare(
                 f"The data or code has changed, so {len(stored.outdated)} stored rows went unused."
             )
         for line in (line for entry in entries for line in doubts(entry)):
+            warn(line)
+        for line in letdowns(entries, found, protocol.score):
             warn(line)
         said = [
             (str(entry), [line for run in part["runs"] for line in run["warnings"]])

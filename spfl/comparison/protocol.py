@@ -8,9 +8,7 @@ from typing import Any
 from spfl.comparison.entries import Entry
 from spfl.comparison.rows import Row, number
 from spfl.comparison.runner import Runner
-from spfl.comparison.search import Trial, best
-from spfl.comparison.space import at_edge
-from spfl.report.study import shown
+from spfl.comparison.search import Trial
 
 TUNING, JUDGED = "tuning", "runs"
 """The folders of the two kinds of run."""
@@ -102,29 +100,6 @@ class Protocol:
             "milestones": [[*map(float, m.split(":"))] for m in row.get("milestones", "").split()],
             "figures": {name: number(row, name) for name in names},
         }
-
-
-def doubts(entry: Entry) -> list[str]:
-    """Reasons to think that an entry is not yet at its best."""
-    if not entry.trials:
-        return []
-    if all(trial.merit == -math.inf for trial in entry.trials):
-        return [f"{entry}: no trial ran to its end, so it is not tuned."]
-    edges = at_edge(entry.space, entry.tuned, entry.values)
-    found = [
-        f"{entry}: the best {name}, {shown(entry.tuned[name])}, is at the edge of its space. "
-        f"Widen method._space_.{name}."
-        for name in edges
-    ]
-    steps = sorted(entry.search.effective_step(trial.point) for trial in entry.trials)
-    ends = {steps[0]: "shorter", steps[-1]: "longer"}
-    untried = ends.get(entry.search.effective_step(best(entry.trials).point))
-    if untried and entry.search.step in entry.space.keys() - edges:
-        found.append(
-            f"{entry}: the best step is at the edge of those tried, and a {untried} one may be "
-            "better. Raise --trials."
-        )
-    return found
 
 
 def _hopeless(log: list[dict[str, Any]]) -> bool:

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from spfl import SpflError
+from spfl.comparison.doubts import doubts, letdowns
 from spfl.comparison.entries import read_entries
-from spfl.comparison.protocol import doubts
 from spfl.comparison.search import Trial, best
 from spfl.comparison.space import MOMENTUM, SERVER_STEP, STEP
 from spfl.conf import compose, grid
@@ -75,6 +75,25 @@ def test_a_best_value_at_an_edge_is_doubted_but_not_at_the_settings_own_limit():
     [entry] = entries("method=error_free")
     searched(entry, entry.search.effective_step, 2)
     assert "a longer one may be better" in doubts(entry)[0]
+
+
+@pytest.mark.parametrize(
+    ("score", "judged", "doubted"),
+    [
+        ("tail_accuracy", [[0.4, 0.4], [0.1, 0.5], [0.3, 0.3], [0.3, 0.3]], ["dds at devices=2"]),
+        ("tail_accuracy", [[0.8, 0.8], [0.37, 0.37], [], [0.1, 0.1]], []),
+        ("tail_loss", [[0.4, 0.4], [0.1, 0.1], [0.4, None], [0.4, 0.4]], ["spfl at devices=3"]),
+        ("tail_loss", [[0.5, 0.5], [0.4, 0.4], [0, 0], [None, None]], ["spfl at devices=2"]),
+    ],
+)
+def test_a_fall_from_the_chosen_trial_is_doubted_unless_all_share_it(score, judged, doubted):
+    trials = [{"point": {STEP: 1}, "score": 9}, {"point": {STEP: 2}, "score": 0.4}]
+    parts = [
+        {"tuned": {STEP: 2}, "trials": trials, "runs": [{"score": value} for value in runs]}
+        for runs in judged
+    ]
+    lines = letdowns(entries("devices=2,3", "method=spfl,dds"), parts, score)
+    assert [line.split(": its chosen trial scored 0.4,")[0] for line in lines] == doubted
 
 
 @pytest.mark.parametrize("method", compose.choices("method"))
