@@ -325,7 +325,11 @@ STUDIES = [
         "large_batch",
         "Label skew with large batches",
         "Batches of 400, a fifth of the paper's: with tuning, that fills about four hours of two "
-        "cores.",
+        "cores.\n\n"
+        "**Reading.** Batches 25 times as large leave the order of the means as it is in "
+        "`non_iid`: scheduling, DDS, SP-FL, one-bit. Three seeds give wide intervals, but none has "
+        "room for the paper's leads. One-bit's tuning at Dirichlet 0.1 is in doubt, and no "
+        "verdict rests on it.",
         ("experiment=large_batch", "train.batch_size=400"),
         headline() + headline(LOCAL, "With `local`, SP-FL"),
         seeds=3,
