@@ -31,7 +31,7 @@ python benchmarks/results_page.py
 **Method.** Each study is one [`spfl compare`](compare.md) with `{_COMMON}`, on a JPEG copy of
 CIFAR-10 (Krizhevsky, Nair and Hinton). Every method gets eight trials under each condition, on a
 seed of their own and on held-out training images. It is then judged by `tail_accuracy` on paired
-seeds.
+seeds. A study's warnings name each method that then falls a tenth short of its chosen trial.
 
 **Verdicts.** A figure is a mean paired difference, with its 95% Student interval. Of several
 rivals, the one that decides is shown. A claim *holds* if the interval against every rival bears it

@@ -152,7 +152,10 @@ STUDIES = [
         "**Reading.** The allocator pays most on the weakest link, at every skew. Sign reuse "
         "shows a gain in one cell of nine, and a loss where the link is weakest and the skew "
         "strongest. SP-FL's lead over DDS in that cell, with or without `local`, comes from DDS's "
-        "tuning: see [the next study](#sp-fls-one-lead-checked).",
+        "tuning: see [the next study](#sp-fls-one-lead-checked). Most of `local`'s deficit at "
+        "Dirichlet 0.1 and −35 dB comes from [its own](#the-headline-tuned-on-three-seeds). "
+        "At −45 dB `uniform` too falls short of two chosen trials, by less than the allocator's "
+        "lead.",
         ("experiment=map",),
         where_it_pays(),
     ),
@@ -175,7 +178,10 @@ STUDIES = [
         "At Dirichlet 0.1 and −35 dB, one-bit and both forms of `local` score well below their "
         "chosen trials, in `non_iid`, `map` and `departures`. This study, added once that was "
         "known, averages each trial over three seeds, for them and their rivals alike. It judges "
-        "on seeds that no other study uses.",
+        "on seeds that no other study uses.\n\n"
+        "**Reading.** No method now falls a tenth short of its trial. SP-FL trails scheduling by "
+        "as much as before. `local` still trails DDS, but by far less than `map` shows in this "
+        "cell, so quote the figure here.",
         ("experiment=retuned", "seed=5"),
         [
             leads("SP-FL leads the baselines", "spfl", BASELINES),

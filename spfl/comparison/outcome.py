@@ -116,7 +116,7 @@ def caution(verdicts: pd.DataFrame) -> str:
     called, stand = ((verdicts[name] != _VERDICTS[0]).sum() for name in ("verdict", "verdict_holm"))
     return (
         f"{pairs} pairs were compared, and {called} resolved. If all methods were equal, "
-        f"{LEVEL * pairs:.2g} would be on average. After Holm's correction, {stand} remain."
+        f"{LEVEL * pairs:.2g} would be on average. Holm's correction leaves {stand}."
     )
 
 
