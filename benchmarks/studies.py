@@ -153,7 +153,7 @@ STUDIES = [
         "shows a gain in one cell of nine, and a loss where the link is weakest and the skew "
         "strongest. SP-FL's lead over DDS in that cell, with or without `local`, comes from DDS's "
         "tuning: see [the next study](#sp-fls-one-lead-checked). Most of `local`'s deficit at "
-        "Dirichlet 0.1 and −35 dB comes from [its own](#the-headline-tuned-on-three-seeds). "
+        "Dirichlet 0.1 and −35 dB comes from [its tuning](#the-headline-tuned-on-three-seeds). "
         "At −45 dB `uniform` too falls short of two chosen trials, by less than the allocator's "
         "lead.",
         ("experiment=map",),
