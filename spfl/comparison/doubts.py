@@ -5,6 +5,7 @@ from statistics import fmean
 from typing import Any
 
 from spfl.comparison.entries import Entry
+from spfl.comparison.outcome import score_of
 from spfl.comparison.search import best
 from spfl.comparison.space import at_edge
 from spfl.report.study import shown
@@ -43,7 +44,7 @@ def letdowns(entries: list[Entry], parts: list[dict[str, Any]], score: str) -> l
     found = []
     for entry, part in zip(entries, parts, strict=True):
         trial = next((t["score"] for t in part["trials"] if t["point"] == part["tuned"]), None)
-        runs = [math.inf if run["score"] is None else run["score"] for run in part["runs"]]
+        runs = [score_of(run) for run in part["runs"]]
         if trial and any(runs):
             judged = fmean(runs)
             kept = trial / judged if score.endswith("loss") else judged / trial

@@ -60,7 +60,7 @@ class Outcome:
                 means.append(named | row | self._apart(entry["tuned"]))
             scores += [
                 named
-                | {"seed": run["seed"], self.score: _value(run)}
+                | {"seed": run["seed"], self.score: score_of(run)}
                 | run["figures"]
                 | {"diverged": run["diverged"], "run": run["folder"]}
                 for run in entry["runs"]
@@ -120,9 +120,10 @@ def caution(verdicts: pd.DataFrame) -> str:
     )
 
 
-def _value(run: dict[str, Any]) -> float:
+def score_of(run: dict[str, Any]) -> float:
+    """A judged run's score. An infinite one is stored as None."""
     return math.inf if run["score"] is None else run["score"]
 
 
 def _by_seed(entry: dict[str, Any]) -> dict[int, float]:
-    return {run["seed"]: _value(run) for run in entry["runs"]}
+    return {run["seed"]: score_of(run) for run in entry["runs"]}
