@@ -77,7 +77,7 @@ def headline(results=RESULTS):
                 "and 95% intervals over five paired seeds."
             )
             if place or len(folders) < len(task):
-                caption += " The benchmark's other studies, on CIFAR-10 too, are not all complete."
+                caption += " The benchmark's other studies are not all complete."
             parts = _shown(title, "docs/results"), caption, leaderboard.standings(folders)
             return "\n\n".join(parts) + "\n"
     return "No study of the benchmark is complete yet.\n"
