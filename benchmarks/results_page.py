@@ -8,8 +8,8 @@ from pathlib import Path
 
 import leaderboard
 from claims import CLOSE
-from contests import IDEAS, TASKS
-from markdown_tables import section, table
+from contests import CONTESTS, IDEAS, TASKS
+from markdown_tables import SCORES, section, table
 from studies import COMMON, STUDIES
 
 RESULTS = Path(__file__).parents[1] / "docs/results"
@@ -70,13 +70,13 @@ def benchmark(results=RESULTS):
 
 def headline(results=RESULTS):
     """The generated part of the README: the first task that has a complete study."""
-    for place, (title, task) in enumerate(TASKS.items()):
+    for title, task in TASKS.items():
         if folders := leaderboard.finished(task, results):
             caption = (
                 f"Test accuracy in % on {title}, with 20 devices at Dirichlet 0.1, equal tuning, "
                 "and 95% intervals over five paired seeds."
             )
-            if place or len(folders) < len(task):
+            if not all((results / study.name / SCORES).exists() for study in CONTESTS):
                 caption += " The benchmark's other studies are not all complete."
             parts = _shown(title, "docs/results"), caption, leaderboard.standings(folders)
             return "\n\n".join(parts) + "\n"

@@ -1,6 +1,7 @@
 """The studies behind docs/results.md, and the page that is written from them."""
 
 import importlib
+import shutil
 
 import pandas as pd
 import pytest
@@ -21,6 +22,15 @@ def test_the_pages_are_those_of_the_committed_files(benchmarks):
     """To renew it, run benchmarks/results_page.py."""
     for path, text in benchmarks("results_page").pages().items():
         assert path.read_text("utf-8") == text
+
+
+def test_the_readme_admits_an_unfinished_study_of_any_task(benchmarks, tmp_path):
+    page = benchmarks("results_page")
+    for study in benchmarks("contests").CONTESTS:
+        shutil.copytree(page.RESULTS / "cifar_55", tmp_path / study.name)
+    assert "not all complete" not in page.headline(tmp_path)
+    (tmp_path / "deeper_55/scores.csv").unlink()
+    assert "not all complete" in page.headline(tmp_path)
 
 
 def test_a_claim_needs_every_rival_and_its_stated_margin(benchmarks):
