@@ -74,7 +74,8 @@ def headline(results=RESULTS):
         if folders := leaderboard.finished(task, results):
             caption = (
                 f"Test accuracy in % on {title}, with 20 devices at Dirichlet 0.1, equal tuning, "
-                "and 95% intervals over five paired seeds."
+                "and 95% intervals over five paired seeds. "
+                "Costs are read only when the model is tested, so seeds can tie and give ± 0."
             )
             if not all((results / study.name / SCORES).exists() for study in CONTESTS):
                 caption += " The benchmark's other studies are not all complete."
