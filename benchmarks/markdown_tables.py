@@ -63,7 +63,7 @@ def section(study, results, with_means=True):
     ]
     if not (path / SCORES).exists():
         stored = len(pd.read_csv(path / "runs.csv")) if (path / "runs.csv").exists() else 0
-        state = f"[{stored} runs]({link}/runs.csv) are done" if stored else "It has not begun"
+        state = f"[Finished runs]({link}/runs.csv): {stored}" if stored else "It has not begun"
         parts.append(f"**This study is not complete, and has no verdict.** {state}.")
         return "\n\n".join(parts), "not complete"
 
