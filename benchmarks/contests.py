@@ -48,6 +48,23 @@ TASKS = {
     "A deeper model": {-55: contest("deeper", "A deeper model", "deeper", -55, 0.5)},
 }
 
+_SHORT, _MIDDLE, _LONG = ({"train.learning_rate": step} for step in (0.01, 0.015, 0.02))
+SAME_STEP = Study(
+    "same_step",
+    "The leaders at the same step",
+    "On CIFAR-10 at −35 dB, tuning gave `aircomp` and `spfl_focus` longer steps than the methods "
+    "just behind them. This study, added once that was known, gives those methods the same steps, "
+    "on the same seeds. It explains the table, and changes none of its verdicts.",
+    ("experiment=same_step", "server.momentum=0.95"),
+    [
+        leads("`aircomp` still leads its class", "aircomp", OURS_WITH_FADE, _MIDDLE),
+        Claim("The longer step raises error-free", (CEILING, _LONG), ((CEILING, _SHORT),)),
+        near("`spfl_focus` is at most 1 behind that", OURS, CEILING, _LONG, by=MARGINS[-35]),
+        leads("`spfl_focus` still leads `spfl_plus`", OURS, "spfl_plus", _LONG),
+    ],
+    common=(),
+)
+
 _ONE, _TWO = {"train.local_steps": 1}, {"train.local_steps": 2}
 IDEAS = Study(
     "ideas",
@@ -71,4 +88,4 @@ IDEAS = Study(
     common=(),
 )
 
-CONTESTS = [*(study for task in TASKS.values() for study in task.values()), IDEAS]
+CONTESTS = [*(study for task in TASKS.values() for study in task.values()), SAME_STEP, IDEAS]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import leaderboard
 from claims import CLOSE
-from contests import CONTESTS, IDEAS, TASKS
+from contests import CONTESTS, IDEAS, SAME_STEP, TASKS
 from markdown_tables import SCORES, section, table
 from studies import COMMON, STUDIES
 
@@ -65,7 +65,8 @@ def benchmark(results=RESULTS):
         if folders := leaderboard.finished(task, results):
             parts += [_shown(title, "results"), leaderboard.standings(folders)]
         parts += ["#" + section(study, results, with_means=False)[0] for study in task.values()]
-    return "\n\n".join([*parts, section(IDEAS, results)[0]]) + "\n"
+    parts += [section(study, results)[0] for study in (SAME_STEP, IDEAS)]
+    return "\n\n".join(parts) + "\n"
 
 
 def headline(results=RESULTS):
