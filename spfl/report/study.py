@@ -58,13 +58,15 @@ class Measure:
     digits: str
 
     def of(self, run: Run) -> float:
-        """A run's last value. A diverged run's loss may be past all numbers."""
+        """A run's last value. A loss may be past all numbers, and an app may have reported none."""
+        if self.name not in run.summary and not run.diverged:
+            return math.nan
         value = run.summary.get(self.name)
         return float(value) if value is not None else math.inf if self is LOSS else math.nan
 
     def show(self, value: float, sign: str = "") -> str:
         """A value in the unit of the label."""
-        return f"{self.scale * value:{sign}{self.digits}}"
+        return "–" if math.isnan(value) else f"{self.scale * value:{sign}{self.digits}}"
 
 
 ACCURACY = Measure("accuracy", "Test accuracy (%)", 100, (0, 100), ".1f")

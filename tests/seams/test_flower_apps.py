@@ -1,8 +1,10 @@
 """Our strategies in the place of Flower's two FedAvgs, which are the reference."""
 
 import inspect
+import re
 import runpy
 from contextlib import closing
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -23,6 +25,7 @@ from toy import InlineGrid
 
 import spfl
 from spfl.channel.layout import Layout
+from spfl.cli import main
 
 START = [np.zeros((3, 2)), np.ones(2, np.float32)]
 KEYS = {"arrayrecord_key": "model", "configrecord_key": "asked", "weighted_by_key": "share"}
@@ -240,6 +243,21 @@ def test_the_older_server_gets_one_too_and_an_app_without_scores_is_told():
     assert "No metric" in spfl.load(path).summary["warnings"][0]
     assert pd.read_csv(path / "metrics.csv").name.tolist() == ["'=own"] * 3
     assert "No metric" in (path / "report.html").read_text()
+
+
+def test_a_loss_that_was_never_reported_is_blank_and_one_that_blew_up_is_infinite():
+    for bits, said in enumerate([{"acc": 0.5}, {"loss": np.inf}, {"loss": 2.5}], 1):
+        strategy = spfl.ErrorFreeStrategy(bits=bits, fraction_evaluate=0)
+        spfl.record(strategy, f"runs/{bits}")
+        started(strategy, evaluate_fn=lambda *_, said=said: MetricRecord(said))
+    assert main(["report", "runs"]) == 0
+    np.testing.assert_equal(pd.read_csv("runs/means.csv").loss.to_numpy(), [np.nan, np.inf, 2.5])
+    table = Path("runs/report.html").read_text().partition('id="means"')[2].partition("</table>")[0]
+    assert re.findall(r'</td><td class="number">([^<]*)</td>\s*<td class="number">–', table) == [
+        "–",
+        "inf",
+        "2.5",
+    ]
 
 
 def test_rounds_in_which_every_client_fails_are_recorded_and_not_blamed_on_the_channel():
