@@ -1,7 +1,9 @@
 """Packages that only some jobs need, and the command that adds each."""
 
+import re
 import shlex
 import sys
+from importlib import import_module
 from importlib.metadata import version
 from importlib.util import find_spec
 
@@ -15,12 +17,27 @@ PACKAGES = {
     "flwr_datasets": ("flwr-datasets>=0.5",),
     "torchvision": ("torchvision", "torch=={torch}"),
 }
+# A torch such as 2.13.0+cpu comes from PyTorch's own index, and PyPI's torchvision does not fit it.
+_BUILD = re.compile(r"\+(cpu|xpu|cu\d+|rocm[\d.]+)$")
 
 
 def require(module: str, asker: str) -> None:
     """Raise an error that says how to install a module, unless it is there."""
     if not sys.modules.get(module) and find_spec(module) is None:
-        known = {name: version(name) for name in ("flwr", "torch")}
-        wanted = [package.format(**known) for package in PACKAGES[module]]
-        command = shlex.join([sys.executable, "-m", "pip", "install", *wanted])
-        raise SettingError(f"{asker} needs {module}. Add it with: {command}")
+        raise SettingError(f"{asker} needs {module}. Add it with: {_command(module)}")
+    if module == "torchvision":
+        try:
+            import_module(module)
+        except (ImportError, OSError, RuntimeError) as error:
+            raise SettingError(
+                f"{asker} needs torchvision, but the installed one does not load with torch "
+                f"{version('torch')} ({error}). Uninstall it. Add it with: {_command(module)}"
+            ) from None
+
+
+def _command(module: str) -> str:
+    known = {name: version(name) for name in ("flwr", "torch")}
+    wanted = [package.format(**known) for package in PACKAGES[module]]
+    if module == "torchvision" and (build := _BUILD.search(known["torch"])):
+        wanted.append(f"--index-url=https://download.pytorch.org/whl/{build[1]}")
+    return shlex.join([sys.executable, "-m", "pip", "install", *wanted])

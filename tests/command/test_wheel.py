@@ -72,7 +72,7 @@ def test_from_a_git_url():
     ],
 )
 def test_a_missing_extra_gives_the_command_that_adds_it(module, extra, words, monkeypatch, capsys):
-
+    monkeypatch.setattr("spfl.conf.extras.version", lambda _: "2.14.1")
     monkeypatch.setitem(sys.modules, module, None)
     assert main(words.split()) == 2
     command = shlex.split(capsys.readouterr().err.partition("Add it with: ")[2])
@@ -80,6 +80,24 @@ def test_a_missing_extra_gives_the_command_that_adds_it(module, extra, words, mo
     asked = {(need.name, *need.extras) for need in map(Requirement, command[4:])}
     declared = PROJECT["optional-dependencies"][extra] if extra else ["torchvision", "torch"]
     assert asked == {(need.name, *need.extras) for need in map(Requirement, declared)}
+
+
+@pytest.mark.parametrize("build", ["cpu", "cu126"])
+@pytest.mark.parametrize("installed", [False, True])
+def test_torchvision_is_asked_for_in_the_build_of_torch(build, installed, monkeypatch, capsys):
+    monkeypatch.setattr("spfl.conf.extras.version", lambda _: f"2.13.0+{build}")
+    monkeypatch.setitem(sys.modules, "torchvision", None)
+    if installed:
+        Path("torchvision.py").write_text("raise RuntimeError('no such operator')")
+        monkeypatch.syspath_prepend(Path.cwd())
+        del sys.modules["torchvision"]
+    assert main(["run", "data=cifar10"]) == 2
+    said = capsys.readouterr().err
+    assert ("(no such operator). Uninstall it." in said) == installed
+    assert said.split()[-2:] == [
+        f"torch==2.13.0+{build}",
+        f"--index-url=https://download.pytorch.org/whl/{build}",
+    ]
 
 
 def test_the_lock_pins_every_dependency_within_its_range():
