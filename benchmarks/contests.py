@@ -40,12 +40,13 @@ def contest(task, title, preset, gain, target, data="cifar"):
     )
 
 
+_DEEPER = "CIFAR-10 with a deeper model"
 TASKS = {
     "CIFAR-10": {g: contest("cifar", "CIFAR-10", "benchmark", g, 0.55) for g in MARGINS},
     "Fashion-MNIST": {
         g: contest("fashion", "Fashion-MNIST", "fashion", g, 0.8, "fashion") for g in MARGINS
     },
-    "A deeper model": {-55: contest("deeper", "A deeper model", "deeper", -55, 0.5)},
+    _DEEPER: {-55: contest("deeper", _DEEPER, "deeper", -55, 0.5)},
 }
 
 _SHORT, _MIDDLE, _LONG = ({"train.learning_rate": step} for step in (0.01, 0.015, 0.02))
