@@ -62,7 +62,7 @@ class Devices:
     ) -> Answers[replies.Report]:
         """The first exchange. A report holds the scalars in `names`."""
 
-        def requests() -> Iterator[Message]:  # One by one, since each may hold a model's worth.
+        def requests() -> Iterator[Message]:
             last, wrapped = None, ArrayRecord()
             for device in filter(self.roster.online, sampled):
                 records = self.broadcast | self.states.records(device)
@@ -73,7 +73,8 @@ class Devices:
                 fields = self.brief | self.states.fields(device)
                 yield self._message(protocol.TRAIN, device, records, fields)
 
-        answered = self.grid.send_and_receive(requests(), timeout=self.timeout_s)
+        # A list, since Flower's real grid walks its messages twice.
+        answered = self.grid.send_and_receive(list(requests()), timeout=self.timeout_s)
         reports = self.read(
             sampled, answered, lambda _, r: replies.read_report(r, self.round, names)
         )
