@@ -6,7 +6,7 @@ import numpy as np
 from problems import exhaustive, objective, problem, random_case, size
 
 from spfl import Channel
-from spfl.channel.codecs.rotated import RotatedCodec
+from spfl.codecs.rotated import RotatedCodec
 from spfl.strategy.allocation import allocator
 from spfl.strategy.allocation.least_error import LeastError
 

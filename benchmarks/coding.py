@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from srrcomp import Eden
 
-from spfl.channel.codecs.rotated import RotatedCodec
 from spfl.channel.streams import Key
+from spfl.codecs.rotated import RotatedCodec
 
 
 def ours(vector, bits, seed):

@@ -20,7 +20,7 @@ from studies import STUDIES
 
 import spfl
 from spfl.comparison.outcome import Outcome
-from spfl.conf.errors import Interrupted
+from spfl.errors import Interrupted
 from spfl.report.files import write_csv
 
 HERE = Path(__file__).absolute().parent

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 import spfl
-from spfl.channel.codecs.focused import FocusedCodec
+from spfl.codecs.focused import FocusedCodec
 
 
 @dataclass(frozen=True)

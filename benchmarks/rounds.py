@@ -20,9 +20,9 @@ from spfl.engines.federation import federation
 from spfl.engines.launch import local_grid
 from spfl.engines.local import keep_freed_memory
 from spfl.engines.processes import free_ports
-from spfl.server_app import folder
 from spfl.server_app.evaluation import Evaluator
 from spfl.server_app.loop import Run, build_strategy
+from spfl.store import folder
 from spfl.strategy.threads import cores
 from spfl.workload import datasets
 from spfl.workload.learner import CHUNK

@@ -8,8 +8,8 @@ from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MetricRecord, 
 from flwr.clientapp.typing import ClientAppCallable
 
 from spfl.channel import protocol
-from spfl.channel.layout import Layout, flatten
 from spfl.client_app import uplink
+from spfl.codecs.layout import Layout, flatten
 
 _USUAL_KEYS = json.dumps([protocol.ARRAYS, protocol.CONFIG, protocol.EXAMPLES])
 

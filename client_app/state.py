@@ -12,9 +12,9 @@ from flwr.app import Context, Message
 from safetensors.numpy import load, save
 
 from spfl.channel import protocol
-from spfl.channel.codecs.base import Acknowledgement, Codec, Numbers, State
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Vector
+from spfl.codecs.base import Acknowledgement, Codec, Numbers, State
 from spfl.records import raw
 
 _SENT = "uplink-sent"

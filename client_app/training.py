@@ -9,11 +9,11 @@ import numpy as np
 from flwr.app import Array, ArrayRecord, Context, Message, MetricRecord
 
 from spfl.channel import protocol
-from spfl.channel.layout import view
 from spfl.channel.vectors import Values
 from spfl.client_app import uplink
+from spfl.codecs.layout import view
 from spfl.conf.schema import Settings
-from spfl.conf.targets import locate
+from spfl.usercode.targets import locate
 from spfl.workload import datasets
 from spfl.workload.learner import Learner
 from spfl.workload.local_training import LocalTraining

@@ -9,13 +9,13 @@ import numpy as np
 from flwr.app import ConfigRecord, Context, Message, MetricRecord, RecordDict
 
 from spfl.channel import protocol
-from spfl.channel.codecs.base import Codec, State
-from spfl.channel.layout import view
-from spfl.channel.packets import pack_floats
 from spfl.channel.released import Reported
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Vector
 from spfl.client_app import state
+from spfl.codecs.base import Codec, State
+from spfl.codecs.layout import view
+from spfl.codecs.packets import pack_floats
 from spfl.records import raw, record
 
 # Flower may start a new process for each message, so the gradient waits in the node's state.

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 from flwr.app import ConfigRecord, Context, Message
 
 from spfl.channel import protocol
-from spfl.conf import sources
-from spfl.conf.errors import SpflError
+from spfl.errors import SpflError
+from spfl.usercode import sources
 
 if TYPE_CHECKING:
     from spfl.conf.schema import Settings
@@ -22,7 +22,7 @@ CODE = "uplink-code"
 
 def enclosed(settings: "Settings") -> dict[str, ConfigRecord]:
     """On the server: the modules that the settings name, and those of the user's they import."""
-    from spfl.conf.own_code import targets
+    from spfl.usercode.own_code import targets
 
     files = ConfigRecord()
     for _, target in targets(settings.plain()):
@@ -49,7 +49,7 @@ def adopt(message: Message, context: Context) -> None:
             )
     elif CODE in context.state and content[protocol.UPLINK]["step"] == protocol.UPLOAD:
         # This may be a new process, and it needs the codec.
-        from spfl.conf.targets import locate
+        from spfl.usercode.targets import locate
 
         place: Any = context.state[CODE]
         locate(place["codec"], "the method's codec", place["workdir"])

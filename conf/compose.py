@@ -15,10 +15,10 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from spfl.channel.trace import Trace
-from spfl.conf.errors import SettingError, suggest
 from spfl.conf.schema import PATHS, Settings
 from spfl.conf.settings_file import canonical, dotted, read_settings
-from spfl.conf.targets import locate
+from spfl.errors import SettingError, suggest
+from spfl.usercode.targets import locate
 
 HERE = Path(__file__).parent
 GROUPS = (

@@ -7,7 +7,7 @@ from importlib import import_module
 from importlib.metadata import version
 from importlib.util import find_spec
 
-from spfl.conf.errors import SettingError
+from spfl.errors import SettingError
 
 # Naming the packages, and not spfl's extra, lets the command work however spfl was installed.
 # Pinning what is there keeps pip from replacing it.

@@ -1,30 +1,27 @@
 """The base of every group of settings: spellings that it accepts, and errors that it gives."""
 
 import os
-import re
-from collections.abc import Iterator, Mapping
-from decimal import Decimal
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Literal, Self, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from spfl.conf.errors import SettingError, suggest
+from spfl.errors import SettingError, suggest
+from spfl.readers.text import number
 
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?", re.IGNORECASE)
-
-
-def setting(default: Any, meaning: str, unit: str = "", **limits: Any) -> Any:
-    """A field with the words and unit that the reference shows."""
-    return Field(default, description=meaning, json_schema_extra={"unit": unit}, **limits)
+Former = Callable[[Mapping[str, Any]], Any]
 
 
-def number(text: str) -> int | float | None:
-    """The value of `1e3`, `1_000`, `+.5`, `−35` and the like; None if it is no number."""
-    text = text.strip().replace("−", "-").replace("_", "")
-    if not _NUMBER.fullmatch(text):
-        return None
-    exact = Decimal(text)
-    return int(exact) if exact == exact.to_integral_value() and abs(exact) < 2**64 else float(exact)
+def setting(
+    default: Any, meaning: str, unit: str = "", former: Former | None = None, **limits: Any
+) -> Any:
+    """A field with the words and unit that the reference shows.
+
+    `former` is for a setting that is newer than format 2 and whose default changes a result. Given
+    the dotted settings of a run that was stored before, it returns the value that repeats that run.
+    """
+    facts: dict[str, Any] = {"unit": unit, "former": former}
+    return Field(default, description=meaning, json_schema_extra=facts, **limits)
 
 
 def builtin(value: Any) -> Any:

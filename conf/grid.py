@@ -8,10 +8,11 @@ from typing import Any
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
-from spfl.conf import compose, own_code
-from spfl.conf.errors import SettingError
+from spfl.conf import compose
 from spfl.conf.schema import PATHS
-from spfl.conf.targets import locate
+from spfl.errors import SettingError
+from spfl.usercode import own_code
+from spfl.usercode.targets import locate
 
 MAX_RUNS = 100_000
 Axes = dict[str, list[Any]]

@@ -12,7 +12,7 @@ from typing import Any
 from spfl.conf.resume import fixed
 from spfl.conf.schema import DEFAULT_DEVICES, Settings
 from spfl.conf.settings_file import dotted
-from spfl.conf.targets import locate
+from spfl.usercode.targets import locate
 
 
 @cache

@@ -10,8 +10,8 @@ from spfl.channel.cell import Cell
 from spfl.channel.model import ChannelModel
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values
-from spfl.conf.errors import SettingError
-from spfl.conf.targets import build
+from spfl.errors import SettingError
+from spfl.usercode.targets import build
 
 # A chance that was summed from parts may overshoot 1 by rounding.
 _ROUNDING = 1e-9

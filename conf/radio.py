@@ -11,11 +11,11 @@ from spfl.channel.fading import Fading
 from spfl.channel.link import Link
 from spfl.channel.model import ChannelModel
 from spfl.channel.trace import Trace
-from spfl.conf.cell_file import read_cell
-from spfl.conf.errors import SettingError
 from spfl.conf.fields import Group, setting
 from spfl.conf.own_channel import own_channel
-from spfl.conf.trace_file import read_trace
+from spfl.errors import SettingError
+from spfl.readers.cell_file import read_cell
+from spfl.readers.trace_file import read_trace
 
 DEFAULT_DEVICES = 20
 _LAW = ("distribution", "shadowing_db", "antennas", "doppler_hz")

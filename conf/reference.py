@@ -5,7 +5,7 @@ from typing import Any, Literal, get_args, get_origin
 
 from spfl.conf import compose
 from spfl.conf.schema import Settings
-from spfl.conf.targets import locate
+from spfl.usercode.targets import locate
 
 _LIMITS = {"ge": "≥", "gt": ">", "le": "≤", "lt": "<"}
 

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from spfl.conf import compose
-from spfl.conf.errors import SettingError
 from spfl.conf.schema import Settings
 from spfl.conf.settings_file import dotted, read_settings
+from spfl.errors import SettingError
 
 CONFIG = "config.yaml"
 FREE = (

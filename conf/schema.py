@@ -17,10 +17,10 @@ from spfl.conf.radio import DEFAULT_DEVICES as DEFAULT_DEVICES
 from spfl.conf.radio import Channel as Channel
 from spfl.conf.training import Task, Train
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """Of a run's folder: its settings, tables, summary and checkpoint."""
-READABLE_VERSIONS = ("1", "2")
-"""Format 2 only adds files and fields, so one reader serves both."""
+READABLE_VERSIONS = ("1", "2", "3")
+"""Each format only adds files and fields. `migration.py` fills in the settings that were added."""
 
 OWN_APP = "flower_app"
 """The model's name in the folder of another Flower app, whose model and data are its own."""

@@ -7,9 +7,10 @@ from typing import Any
 
 import yaml
 
-from spfl.conf.errors import SettingError
+from spfl.conf.migration import migrated
 from spfl.conf.schema import FORMAT_VERSION, READABLE_VERSIONS
-from spfl.conf.text import read_text
+from spfl.errors import SettingError
+from spfl.readers.text import read_text
 
 # Below these, the keys are the user's own arguments, and their letter case matters.
 _VERBATIM = ("model.", "channel.args.", "data.args.", "data.partitioner.", "train.optimizer_args.")
@@ -74,4 +75,4 @@ def read_settings(path: str | Path) -> dict[str, Any]:
     version = values.pop("format_version", FORMAT_VERSION)
     if str(version) not in READABLE_VERSIONS:
         raise SettingError(f"{path} has format version {version}. Upgrade spfl to read it.")
-    return values
+    return migrated(values, int(version))

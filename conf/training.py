@@ -5,8 +5,8 @@ from typing import Any, Literal, Self
 
 from pydantic import field_validator, model_validator
 
-from spfl.conf.errors import suggest
 from spfl.conf.fields import Group, setting
+from spfl.errors import suggest
 
 _Names = dict[str, tuple[str, ...]]
 LOSSES: _Names = {"classification": ("cross_entropy",), "regression": ("mse", "mae", "huber")}

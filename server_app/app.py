@@ -8,14 +8,15 @@ from flwr.serverapp import Grid, ServerApp
 
 from spfl.client_app import simulation, user_code
 from spfl.conf import compose, resume
-from spfl.conf.errors import SettingError, SpflError
 from spfl.conf.schema import Settings
-from spfl.server_app import folder, summary
+from spfl.errors import SettingError, SpflError
+from spfl.server_app import summary
 from spfl.server_app.evaluation import Evaluator
 from spfl.server_app.loop import Run, build_strategy
 from spfl.server_app.polling import InterruptibleGrid, SimulatedGrid, hasten_pulls
 from spfl.server_app.progress import RoundWatcher, meter
 from spfl.server_app.signals import stop_requests
+from spfl.store import folder
 from spfl.workload import datasets
 
 app = ServerApp()

@@ -8,8 +8,8 @@ import numpy as np
 from flwr.app import ArrayRecord
 
 from spfl.channel import protocol
-from spfl.channel.layout import view
 from spfl.channel.vectors import inner, squared_norm
+from spfl.codecs.layout import view
 from spfl.strategy.allocation.bound import one_step_bound
 from spfl.strategy.base import UplinkStrategy
 from spfl.strategy.spfl import SPFLStrategy

@@ -10,8 +10,8 @@ from safetensors.torch import save
 
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values
-from spfl.conf.errors import SettingError
 from spfl.conf.schema import Settings
+from spfl.errors import SettingError
 from spfl.strategy.threads import cores, in_order
 from spfl.workload import datasets, seeding
 from spfl.workload.learner import CHUNK, Learner

@@ -11,21 +11,22 @@ from typing import Any
 from flwr.app import Array, ArrayRecord, ConfigRecord
 from flwr.serverapp import Grid
 
-from spfl.channel.layout import view
 from spfl.channel.vectors import Values
 from spfl.client_app.training import brief_of
-from spfl.conf.errors import Diverged, SpflError
+from spfl.codecs.layout import view
 from spfl.conf.resume import CONFIG
 from spfl.conf.schema import Settings, Setup
-from spfl.conf.targets import locate
-from spfl.server_app import fingerprint, folder, records, summary
-from spfl.server_app.checkpoint import CHECKPOINT, Checkpoint
+from spfl.errors import Diverged, SpflError
+from spfl.server_app import summary
 from spfl.server_app.diagnostics import Diagnosis
 from spfl.server_app.evaluation import Evaluator
-from spfl.server_app.records import DEVICES, ROUNDS, Table
 from spfl.server_app.resuming import starting_point
-from spfl.server_app.tail import is_tested, tail_scores
+from spfl.store import fingerprint, folder, tables
+from spfl.store.checkpoint import CHECKPOINT, Checkpoint
+from spfl.store.tables import DEVICES, ROUNDS, Table
+from spfl.store.tail import is_tested, tail_scores
 from spfl.strategy.base import UplinkStrategy
+from spfl.usercode.targets import locate
 
 Watcher = Callable[[dict[str, float]], None]
 """Is shown each row of rounds.csv."""
@@ -68,9 +69,9 @@ class Run:
 
     def train(self, grid: Grid, watch: Watcher) -> dict[str, Any]:
         """Run the remaining rounds, and return the summary."""
-        tables = records.columns(self._evaluator.metric_names, bool(self.settings.diagnostics))
+        layouts = tables.columns(self._evaluator.metric_names, bool(self.settings.diagnostics))
         with ExitStack() as stack:
-            for name, columns in tables.items():
+            for name, columns in layouts.items():
                 table = Table(self.path / name, self._last.table_sizes.get(name, 0), columns)
                 self._tables[name] = stack.enter_context(closing(table))
             try:
@@ -109,7 +110,7 @@ class Run:
         row["wall_s"] = time.perf_counter() - started
 
         model = {name: view(array) for name, array in arrays.items()}
-        totals, running = records.added(self._last.totals, row)
+        totals, running = tables.added(self._last.totals, row)
         last = self._over(number, totals)
         row |= running | self._assess(model, row, last or is_tested(settings, number))
         self._tables[DEVICES].append(outcome.devices)
@@ -191,7 +192,7 @@ class Run:
         return scores | tail_scores(self.path, rounds, self.settings.eval_every, scores)
 
     def _finish(self) -> dict[str, Any]:
-        from spfl.server_app.picture import draw_run
+        from spfl.store.picture import draw_run
 
         judge, last = self._evaluator, self._last
         facts: dict[str, Any] = self._with_tail(

@@ -10,8 +10,8 @@ from flwr.app import Message, RecordDict
 from flwr.serverapp import Grid
 
 from spfl.client_app import simulation
-from spfl.conf.errors import Interrupted
-from spfl.strategy.protocol.roster import hello
+from spfl.errors import Interrupted
+from spfl.strategy.flower.roster import hello
 
 _FIRST_POLL_S, _LONGEST_POLL_S = 0.04, 0.5
 _POLL_SHARE = 0.1

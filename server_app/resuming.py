@@ -3,12 +3,12 @@
 import hashlib
 from pathlib import Path
 
-from spfl.conf.errors import SpflError
 from spfl.conf.schema import Settings
-from spfl.server_app import fingerprint
-from spfl.server_app.checkpoint import CHECKPOINT, Checkpoint
+from spfl.errors import SpflError
 from spfl.server_app.evaluation import Evaluator
-from spfl.server_app.records import Table
+from spfl.store import fingerprint
+from spfl.store.checkpoint import CHECKPOINT, Checkpoint
+from spfl.store.tables import Table
 
 
 def starting_point(

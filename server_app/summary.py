@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from spfl.conf.schema import Settings
-from spfl.server_app.folder import PICTURE
+from spfl.store.folder import PICTURE
 from spfl.strategy.base import UplinkStrategy
 
 if TYPE_CHECKING:

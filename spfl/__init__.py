@@ -13,14 +13,14 @@ stand_in_for_links()
 if TYPE_CHECKING:
     from spfl.api import Result, allocate, load, run
     from spfl.app_folder import record
-    from spfl.channel.codecs.base import Acknowledgement, Codec
     from spfl.channel.model import ChannelModel
     from spfl.channel.plan import Analog, Plan
     from spfl.client_app.mod import uplink_mod
+    from spfl.codecs.base import Acknowledgement, Codec
     from spfl.comparison.driver import compare
     from spfl.comparison.result import Comparison
-    from spfl.conf.errors import SpflError
     from spfl.conf.schema import Channel, Options
+    from spfl.errors import SpflError
     from spfl.strategy.aircomp import AirCompStrategy
     from spfl.strategy.base import UplinkStrategy
     from spfl.strategy.dds import DDSStrategy
@@ -71,13 +71,13 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Acknowledgement": "channel.codecs.base",
+    "Acknowledgement": "codecs.base",
     "AirCompStrategy": "strategy.aircomp",
     "Analog": "channel.plan",
     "Arrival": "strategy.round",
     "Channel": "conf.schema",
     "ChannelModel": "channel.model",
-    "Codec": "channel.codecs.base",
+    "Codec": "codecs.base",
     "Comparison": "comparison.result",
     "DDSStrategy": "strategy.dds",
     "ErrorFreeStrategy": "strategy.error_free",
@@ -94,7 +94,7 @@ _HOMES = {
     "SPFLStrategy": "strategy.spfl",
     "STCStrategy": "strategy.stc",
     "SchedulingStrategy": "strategy.scheduling",
-    "SpflError": "conf.errors",
+    "SpflError": "errors",
     "UplinkStrategy": "strategy.base",
     "allocate": "api",
     "compare": "comparison.driver",

@@ -12,16 +12,17 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from spfl import problem_file
-from spfl.conf import compose, live
-from spfl.conf.errors import SettingError, SpflError
+from spfl.conf import compose
 from spfl.conf.fields import builtin
-from spfl.conf.imports import IMPORTER
-from spfl.conf.own_code import refuse_unimportable
 from spfl.conf.resume import CONFIG, resolve
 from spfl.conf.settings_file import dotted, read_settings
-from spfl.conf.targets import names_code
-from spfl.server_app.folder import SUMMARY, read_json
-from spfl.server_app.records import DEVICES, ROUNDS
+from spfl.errors import SettingError, SpflError
+from spfl.store.folder import SUMMARY, read_json
+from spfl.store.tables import DEVICES, ROUNDS
+from spfl.usercode import live
+from spfl.usercode.imports import IMPORTER
+from spfl.usercode.own_code import refuse_unimportable
+from spfl.usercode.targets import names_code
 
 if TYPE_CHECKING:  # Reading a run or solving a problem need not wait for matplotlib.
     from matplotlib.figure import Figure
@@ -47,7 +48,7 @@ class Result:
     def plot(self) -> "Figure":
         """The learning curve, the cell and its losses, as a matplotlib figure."""
         from spfl import display
-        from spfl.server_app.picture import run_figure
+        from spfl.store.picture import run_figure
 
         title = f"{self.settings['method.name']} on {self.settings['data.name']}"
         classifies = self.settings.get("task.name") != "regression"

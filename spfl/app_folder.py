@@ -15,14 +15,15 @@ import pandas as pd
 from safetensors.numpy import save
 
 from spfl.conf import compose
-from spfl.conf.errors import SettingError
 from spfl.conf.resume import CONFIG
 from spfl.conf.schema import OWN_APP, Settings
+from spfl.errors import SettingError
 from spfl.report.files import write_csv
 from spfl.report.page import write_report
-from spfl.server_app import folder, records, summary
-from spfl.server_app.picture import draw_run
-from spfl.server_app.tail import tail_start
+from spfl.server_app import summary
+from spfl.store import folder, tables
+from spfl.store.picture import draw_run
+from spfl.store.tail import tail_start
 from spfl.strategy.base import UplinkStrategy
 
 _SCORES = {
@@ -53,7 +54,7 @@ class _Recorder:
 
     def __init__(self, strategy: UplinkStrategy, path: Path, rounds: int | None) -> None:
         self._strategy, self._path, self._rounds = strategy, path, rounds
-        self._open, self._tables = ExitStack(), dict[str, records.Table]()
+        self._open, self._tables = ExitStack(), dict[str, tables.Table]()
         self._totals: dict[str, float] = {}
         self._rows: list[dict[str, float]] = []
         self._said: list[tuple[int, str, str, float]] = []
@@ -64,8 +65,8 @@ class _Recorder:
         if not self._rounds:
             raise SettingError("Under `server_fn`, call spfl.record(strategy, rounds=N).")
         self._open.enter_context(folder.claimed(self._settings()))
-        for name, columns in records.columns([], diagnostics=False).items():
-            table = records.Table(self._path / name, 0, columns)
+        for name, columns in tables.columns([], diagnostics=False).items():
+            table = tables.Table(self._path / name, 0, columns)
             self._tables[name] = self._open.enter_context(closing(table))
         print(f"Folder    {self._path}", flush=True)
 
@@ -75,11 +76,11 @@ class _Recorder:
         numbers = {name: float(v) for name, v in metrics.items() if isinstance(v, Real)}
         outcome = self._strategy.outcome
         if source == "train" and outcome is not None:
-            self._tables[records.ROUNDS].append(self._rows[-1:])
-            self._tables[records.DEVICES].append(outcome.devices)
+            self._tables[tables.ROUNDS].append(self._rows[-1:])
+            self._tables[tables.DEVICES].append(outcome.devices)
             began, self._since = self._since, time.perf_counter()
             row = {"round": number, **outcome.summary, "wall_s": self._since - began}
-            self._totals, running = records.added(self._totals, row)
+            self._totals, running = tables.added(self._totals, row)
             self._rows.append(row | running)
             numbers = {n: v for n, v in numbers.items() if n not in outcome.summary}
         elif self._rows and self._rows[-1]["round"] == number:
@@ -93,7 +94,7 @@ class _Recorder:
         if number != self._rounds or not self._tables:
             return
         with self._open:
-            self._tables[records.ROUNDS].append(self._rows[-1:])
+            self._tables[tables.ROUNDS].append(self._rows[-1:])
             self._tables = {}
             said = pd.DataFrame(self._said, columns=["round", "source", "name", "value"])
             write_csv(said, self._path / "metrics.csv")

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from spfl.conf.errors import Interrupted, SettingError, SpflError
+from spfl.errors import Interrupted, SettingError, SpflError
 
 _SETTINGS = "Every setting is listed by `spfl settings`."
 _SYMBOLS = {"−": "-", "–": "-", "≥": ">=", "≤": "<=", "·": "*", "×": "x", "±": "+/-", "²": "^2"}

@@ -9,17 +9,17 @@ from flwr.app import Array, ArrayRecord
 from matplotlib.figure import Figure
 from scipy.special import j0
 
-from spfl.channel.codecs.sign_modulus import SignModulusCodec
 from spfl.channel.link import Link
 from spfl.channel.plan import Plan
 from spfl.channel.trace import Trace
 from spfl.channel.vectors import Values
-from spfl.conf.errors import SettingError
+from spfl.codecs.sign_modulus import SignModulusCodec
 from spfl.conf.schema import DEFAULT_DEVICES, Channel, Settings
+from spfl.errors import SettingError
 from spfl.rehearsal import rehearse
-from spfl.server_app import folder
 from spfl.server_app.loop import build_strategy
-from spfl.server_app.picture import draw_cell
+from spfl.store import folder
+from spfl.store.picture import draw_cell
 from spfl.strategy.base import UplinkStrategy
 from spfl.strategy.round.overheads import computing, downlink_seconds
 from spfl.workload import datasets

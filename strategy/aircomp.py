@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from spfl.channel.analog import energy_budget, real_uses
-from spfl.channel.codecs.base import Codec, Numbers
-from spfl.channel.comb import comb
-from spfl.channel.packets import BadReply, pack_floats, unpack_floats
 from spfl.channel.plan import Analog, Plan
 from spfl.channel.sounding import chance_of_estimate
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values, Vector, squared_norm
+from spfl.codecs.base import Codec, Numbers
+from spfl.codecs.comb import comb
+from spfl.codecs.packets import BadReply, pack_floats, unpack_floats
 from spfl.conf import schema
-from spfl.conf.errors import SettingError
+from spfl.errors import SettingError
 from spfl.strategy.base import UplinkStrategy
 from spfl.strategy.round import Arrival, Round
 

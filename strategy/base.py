@@ -10,16 +10,16 @@ from flwr.common import log
 from flwr.serverapp import Grid
 
 from spfl.channel import protocol
-from spfl.channel.layout import Layout, view
 from spfl.channel.vectors import Values
-from spfl.conf.errors import SettingError
+from spfl.codecs.layout import Layout, view
+from spfl.errors import SettingError
 from spfl.records import record, saved
-from spfl.strategy.protocol import device_states, replies
-from spfl.strategy.protocol.device_states import DeviceStates
-from spfl.strategy.protocol.devices import Devices
-from spfl.strategy.protocol.legacy import Played
-from spfl.strategy.protocol.roster import Roster
-from spfl.strategy.protocol.serving import ARGUMENTS, Serving
+from spfl.strategy.flower import device_states, replies
+from spfl.strategy.flower.device_states import DeviceStates
+from spfl.strategy.flower.devices import Devices
+from spfl.strategy.flower.legacy import Played
+from spfl.strategy.flower.roster import Roster
+from spfl.strategy.flower.serving import ARGUMENTS, Serving
 from spfl.strategy.round.method import Method
 from spfl.strategy.round.play import play
 from spfl.strategy.round.upload import Exchange

@@ -2,9 +2,9 @@
 
 from typing import Literal
 
-from spfl.channel.codecs.whole import WholeCodec
 from spfl.channel.plan import Plan
 from spfl.channel.vectors import Values
+from spfl.codecs.whole import WholeCodec
 from spfl.conf import schema
 from spfl.conf.fields import setting
 from spfl.strategy.one_packet import OnePacketStrategy, weighted

@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from spfl.channel.codecs.whole import WholeCodec
 from spfl.channel.link import Link
 from spfl.channel.plan import Plan
 from spfl.channel.protocol import MAX_BITS
 from spfl.channel.vectors import Values
+from spfl.codecs.whole import WholeCodec
 from spfl.conf import schema
 from spfl.conf.fields import setting
 from spfl.strategy.one_packet import OnePacketStrategy

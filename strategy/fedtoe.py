@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from spfl.channel.codecs.base import Codec, Numbers, check_magnitudes
-from spfl.channel.codecs.sign_modulus import SignModulusCodec
-from spfl.channel.comb import comb
 from spfl.channel.link import Link
-from spfl.channel.packets import packed_bytes
 from spfl.channel.plan import Plan
 from spfl.channel.protocol import MAX_BITS
-from spfl.channel.quantizer import Quantizer
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values, Vector, squared_norm
+from spfl.codecs.base import Codec, Numbers, check_magnitudes
+from spfl.codecs.comb import comb
+from spfl.codecs.packets import packed_bytes
+from spfl.codecs.quantizer import Quantizer
+from spfl.codecs.sign_modulus import SignModulusCodec
 from spfl.conf import schema
 from spfl.conf.fields import setting
 from spfl.strategy.allocation.search import band_grid, least_cost_shares

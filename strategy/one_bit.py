@@ -4,10 +4,10 @@ from typing import Literal
 
 import numpy as np
 
-from spfl.channel.codecs.sign_only import SignCodec
 from spfl.channel.plan import Plan
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values, Vector
+from spfl.codecs.sign_only import SignCodec
 from spfl.conf import schema
 from spfl.conf.fields import setting
 from spfl.strategy.one_packet import OnePacketStrategy, mean_of

@@ -4,11 +4,11 @@ from abc import abstractmethod
 
 import numpy as np
 
-from spfl.channel.codecs.sign_only import SignCodec
-from spfl.channel.codecs.whole import WholeCodec
 from spfl.channel.plan import Plan
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values, Vector
+from spfl.codecs.sign_only import SignCodec
+from spfl.codecs.whole import WholeCodec
 from spfl.strategy.base import UplinkStrategy
 from spfl.strategy.round import Arrival, Round
 

@@ -5,11 +5,11 @@ After Vargaftik et al. (arXiv 2105.08339 and 2108.08842).
 
 import numpy as np
 
-from spfl.channel.codecs.joined import JoinedCodec
 from spfl.channel.link import Link
 from spfl.channel.plan import Plan
 from spfl.channel.sounding import chance_given, chance_of_estimate
 from spfl.channel.vectors import Values, Vector
+from spfl.codecs.joined import JoinedCodec
 from spfl.conf import schema
 from spfl.conf.fields import setting
 from spfl.strategy.allocation.search import band_grid, least_cost_shares

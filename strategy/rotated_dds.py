@@ -4,10 +4,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from spfl.channel.codecs.joined import JoinedCodec
 from spfl.channel.link import Link
 from spfl.channel.plan import Plan
 from spfl.channel.vectors import Values
+from spfl.codecs.joined import JoinedCodec
 from spfl.conf import schema
 from spfl.conf.fields import setting
 from spfl.strategy.one_packet import OnePacketStrategy, weighted

@@ -6,14 +6,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from spfl.channel.codecs.sign_modulus import SignModulusCodec
-from spfl.channel.packets import unpack_signs
 from spfl.channel.plan import Plan
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Vector
+from spfl.codecs.packets import unpack_signs
+from spfl.codecs.sign_modulus import SignModulusCodec
 from spfl.conf import schema
-from spfl.conf.errors import SettingError
 from spfl.conf.fields import setting
+from spfl.errors import SettingError
 from spfl.strategy.allocation import allocator
 from spfl.strategy.allocation.problem import SCA_MAX_DEVICES, Problem
 from spfl.strategy.base import UplinkStrategy

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from spfl.channel import basis, sparse
-from spfl.channel.codecs.focused import FocusedCodec, Guidance
 from spfl.channel.plan import Plan
 from spfl.channel.sounding import chance_given
 from spfl.channel.vectors import Values, Vector, squared_norm
+from spfl.codecs import basis, sparse
+from spfl.codecs.focused import FocusedCodec, Guidance
 from spfl.conf import schema
 from spfl.conf.fields import setting
 from spfl.strategy.base import UplinkStrategy

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from spfl.channel.codecs.rotated import RotatedCodec
 from spfl.channel.link import Link
 from spfl.channel.plan import Plan
 from spfl.channel.vectors import Vector
+from spfl.codecs.rotated import RotatedCodec
 from spfl.conf import schema
-from spfl.conf.errors import SettingError
 from spfl.conf.fields import setting
+from spfl.errors import SettingError
 from spfl.strategy.allocation.least_error import LeastError
 from spfl.strategy.base import UplinkStrategy
 from spfl.strategy.round import Arrival, Round

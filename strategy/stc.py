@@ -6,13 +6,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from spfl.channel import golomb
-from spfl.channel.codecs.base import Acknowledgement, Codec, Numbers, State, check_magnitudes
 from spfl.channel.link import Link
-from spfl.channel.packets import BadReply, pack_floats, unpack_floats
 from spfl.channel.plan import Plan
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values, Vector, squared_norm
+from spfl.codecs import golomb
+from spfl.codecs.base import Acknowledgement, Codec, Numbers, State, check_magnitudes
+from spfl.codecs.packets import BadReply, pack_floats, unpack_floats
 from spfl.conf import schema
 from spfl.conf.fields import setting
 from spfl.strategy.base import UplinkStrategy

@@ -35,4 +35,4 @@ def in_scratch(tmp_path, monkeypatch):
 @pytest.fixture
 def no_picture(monkeypatch):
     """Drawing takes longer than most of the runs here."""
-    monkeypatch.setattr("spfl.server_app.picture.draw_run", lambda *_: None)
+    monkeypatch.setattr("spfl.store.picture.draw_run", lambda *_: None)

@@ -16,13 +16,13 @@ from spfl.comparison.result import Comparison
 from spfl.comparison.rows import ROWS, Rows
 from spfl.comparison.runner import Runner
 from spfl.conf import compose, grid
-from spfl.conf.errors import SettingError
 from spfl.conf.resume import CONFIG
 from spfl.conf.settings_file import canonical, dotted
+from spfl.errors import SettingError
 from spfl.report.files import COMPARISON, drop_scratch
 from spfl.report.study import gathered
-from spfl.server_app import folder
 from spfl.server_app.progress import meter
+from spfl.store import folder
 from spfl.sweep.driver import default_name
 from spfl.sweep.inputs import Inputs
 from spfl.sweep.launcher import WORK, split_words

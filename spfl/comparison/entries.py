@@ -7,10 +7,10 @@ from typing import Any
 from spfl.comparison.search import Search, Trial
 from spfl.comparison.space import Point, Space, read_space
 from spfl.conf import compose, grid
-from spfl.conf.errors import SettingError
 from spfl.conf.identity import digest, essentials
 from spfl.conf.schema import Settings
 from spfl.conf.settings_file import dotted
+from spfl.errors import SettingError
 from spfl.report.study import Pairs, describe, shown
 
 FIRST_TUNING_SEED = 1_000_000

@@ -9,11 +9,11 @@ from typing import Any
 import pandas as pd
 
 from spfl.comparison.statistics import LEVEL, holm, paired
-from spfl.conf.errors import SpflError
+from spfl.errors import SpflError
 from spfl.report.files import COMPARISON
 from spfl.report.tables import interval
 from spfl.report.target import to_target
-from spfl.server_app import folder
+from spfl.store import folder
 
 _VERDICTS = {1: "better", -1: "worse", 0: "unresolved"}
 _SPECIFIED = ["method", "against", "difference", "low", "high", "seeds", "verdict"]

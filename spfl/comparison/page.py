@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from spfl.comparison.outcome import Outcome, caution
 from spfl.comparison.statistics import MOST_SEEDS
-from spfl.conf.errors import SpflError
+from spfl.errors import SpflError
 from spfl.report import figures
 from spfl.report.files import write_csv, write_latex
 from spfl.report.page import MOST_CONDITIONS, drawing, render

@@ -14,14 +14,14 @@ from typing import Any
 import pandas as pd
 
 from spfl.comparison.entries import FIRST_TUNING_SEED, within
-from spfl.conf.errors import SettingError, SpflError
 from spfl.conf.identity import digest, essentials
 from spfl.conf.schema import PATHS, Settings
+from spfl.errors import SettingError, SpflError
 from spfl.report.files import write_csv
 from spfl.report.tables import assumptions
 from spfl.report.target import milestones
-from spfl.server_app import folder
-from spfl.server_app.records import ROUNDS
+from spfl.store import folder
+from spfl.store.tables import ROUNDS
 from spfl.sweep.inputs import Inputs
 from spfl.sweep.runs import Job
 

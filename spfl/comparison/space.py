@@ -5,7 +5,7 @@ from collections.abc import Collection
 from typing import Any
 
 from spfl.conf import compose
-from spfl.conf.errors import SettingError
+from spfl.errors import SettingError
 
 Space = dict[str, list[Any]]
 Point = dict[str, Any]

@@ -12,9 +12,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from spfl.conf.errors import SpflError
 from spfl.engines.processes import Processes, free_ports, supervised
-from spfl.server_app.folder import FLOWER_HOME
+from spfl.errors import SpflError
+from spfl.store.folder import FLOWER_HOME
 
 QUIET = {
     "FLWR_TELEMETRY_ENABLED": "0",

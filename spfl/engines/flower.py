@@ -10,17 +10,17 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from spfl.conf import errors
-from spfl.conf.errors import Interrupted, SettingError, SpflError
+from spfl import errors
 from spfl.conf.extras import require
-from spfl.conf.own_code import refuse_unimportable
 from spfl.conf.schema import Settings
 from spfl.engines.federation import Process, federation, ray_cluster
-from spfl.server_app import folder
-from spfl.server_app.checkpoint import CHECKPOINT, Checkpoint
+from spfl.errors import Interrupted, SettingError, SpflError
 from spfl.server_app.loop import Watcher
-from spfl.server_app.records import ROUNDS
+from spfl.store import folder
+from spfl.store.checkpoint import CHECKPOINT, Checkpoint
+from spfl.store.tables import ROUNDS
 from spfl.strategy.threads import cores
+from spfl.usercode.own_code import refuse_unimportable
 
 MAX_LOCAL_SUPERNODES = 200
 """Each is two processes and more, on one machine."""

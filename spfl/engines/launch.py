@@ -14,11 +14,12 @@ from spfl.client_app.app import app as client_app
 from spfl.conf.schema import DEFAULT_DEVICES, Settings
 from spfl.engines import flower
 from spfl.engines.local import LocalGrid
-from spfl.server_app import folder, summary
+from spfl.server_app import summary
 from spfl.server_app.evaluation import Evaluator
 from spfl.server_app.loop import Run, Watcher, build_strategy
 from spfl.server_app.progress import RoundWatcher, meter
 from spfl.server_app.signals import stop_requests
+from spfl.store import folder
 from spfl.strategy.threads import cores
 from spfl.workload import datasets
 

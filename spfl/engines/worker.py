@@ -24,7 +24,7 @@ from spfl import records
 from spfl.channel.vectors import Values
 from spfl.engines import wire
 from spfl.engines.processes import ending_with_parent
-from spfl.server_app.folder import LOCK
+from spfl.store.folder import LOCK
 
 App = Callable[[Message, Context], Message]
 _TRAY_BYTES, _SIZE_BYTES = 24 * 2**20, 4

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from spfl.server_app.folder import replacing
+from spfl.store.folder import replacing
 
 COMPARISON = "comparison.json"
 """The file that marks the folder of a comparison."""

@@ -22,7 +22,7 @@ from spfl.report.study import Study, describe, gathered, grouped, read_study, sh
 from spfl.report.style import Styles
 from spfl.report.tables import tables
 from spfl.report.target import milestones, to_target
-from spfl.server_app.folder import replacing, writing
+from spfl.store.folder import replacing, writing
 
 REPORT = "report.html"
 MOST_CONDITIONS = 60

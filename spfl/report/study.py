@@ -10,14 +10,14 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from spfl.conf.errors import SpflError
 from spfl.conf.identity import defaults, plain
 from spfl.conf.resume import CONFIG, FREE
 from spfl.conf.settings_file import read_settings
+from spfl.errors import SpflError
 from spfl.report.provenance import disagreements
-from spfl.server_app import fingerprint, folder
-from spfl.server_app.picture import device_means
-from spfl.server_app.records import ROUNDS
+from spfl.store import fingerprint, folder
+from spfl.store.picture import device_means
+from spfl.store.tables import ROUNDS
 
 T = TypeVar("T")
 Pairs = tuple[tuple[str, Any], ...]

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from spfl.conf.errors import SettingError
+from spfl.errors import SettingError
 from spfl.report.tables import interval
 
 Milestones = list[list[float]]

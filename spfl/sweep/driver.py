@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from spfl.conf import compose, grid
-from spfl.conf.errors import SettingError, SpflError
 from spfl.conf.resume import CONFIG
+from spfl.errors import SettingError, SpflError
 from spfl.report.files import COMPARISON, drop_scratch
-from spfl.server_app import folder
 from spfl.server_app.progress import meter
+from spfl.store import folder
 from spfl.sweep.inputs import Inputs
 from spfl.sweep.launcher import WORK, launch, reason, split_words
 from spfl.sweep.runs import SUPERSEDED, Job, arrange, bystanders, drop_half_copies, reuse, set_aside

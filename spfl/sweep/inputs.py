@@ -5,7 +5,7 @@ from pathlib import Path
 from spfl.conf.identity import digest
 from spfl.conf.schema import Settings
 from spfl.report.provenance import DATA
-from spfl.server_app import fingerprint
+from spfl.store import fingerprint
 
 
 class Inputs:

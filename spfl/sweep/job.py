@@ -10,9 +10,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from spfl.conf.errors import SpflError
 from spfl.engines.processes import Processes
-from spfl.server_app import folder
+from spfl.errors import SpflError
+from spfl.store import folder
 
 # A run of a sweep that was just killed may still be saving its checkpoint.
 _LOCK_WAIT_S = 60

@@ -10,11 +10,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Protocol
 
-from spfl.conf.errors import Interrupted
 from spfl.conf.extras import require
 from spfl.engines.processes import supervised
-from spfl.server_app import folder
+from spfl.errors import Interrupted
 from spfl.server_app.signals import stop_requests
+from spfl.store import folder
 from spfl.strategy.threads import cores
 from spfl.sweep.job import Files
 from spfl.sweep.multirun import Multirun

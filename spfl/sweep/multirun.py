@@ -17,9 +17,9 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException
 from omegaconf import DictConfig
 
-from spfl.conf.errors import SpflError
 from spfl.engines.processes import Processes, supervised
-from spfl.server_app import folder
+from spfl.errors import SpflError
+from spfl.store import folder
 from spfl.sweep.job import Files, start
 
 if TYPE_CHECKING:  # Each of Hydra's workers imports this module, and should stay small.

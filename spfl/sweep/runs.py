@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from spfl.conf import compose
-from spfl.conf.errors import SpflError
 from spfl.conf.identity import digest, essentials
 from spfl.conf.resume import CONFIG, FREE
 from spfl.conf.schema import Settings
 from spfl.conf.settings_file import dotted, read_settings
-from spfl.server_app import folder
-from spfl.server_app.records import ROUNDS, last_row
+from spfl.errors import SpflError
+from spfl.store import folder
+from spfl.store.tables import ROUNDS, last_row
 from spfl.sweep.inputs import Inputs
 
 SUPERSEDED = "superseded"

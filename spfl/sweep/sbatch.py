@@ -17,8 +17,8 @@ from omegaconf.errors import OmegaConfBaseException
 from submitit import AutoExecutor
 from submitit.core.utils import FailedJobError, FailedSubmissionError, JobPaths
 
-from spfl.conf.errors import SettingError, SpflError
-from spfl.server_app import folder
+from spfl.errors import SettingError, SpflError
+from spfl.store import folder
 from spfl.sweep import slurm_task
 from spfl.sweep.job import Files
 from spfl.sweep.runs import Job

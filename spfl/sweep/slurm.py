@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from spfl.conf.errors import SpflError
 from spfl.conf.identity import digest
-from spfl.server_app import folder
+from spfl.errors import SpflError
+from spfl.store import folder
 from spfl.sweep.runs import Job
 from spfl.sweep.sbatch import Refused, Sbatch
 

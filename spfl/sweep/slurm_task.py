@@ -11,8 +11,8 @@ from pathlib import Path
 from submitit import JobEnvironment
 
 from spfl.engines.processes import supervised
-from spfl.server_app import folder
-from spfl.server_app.records import ROUNDS, last_row
+from spfl.store import folder
+from spfl.store.tables import ROUNDS, last_row
 from spfl.sweep.job import Files, start
 
 _STOPPED = 130, -signal.SIGTERM

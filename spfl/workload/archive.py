@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from spfl.conf.errors import SettingError
+from spfl.errors import SettingError
 from spfl.workload import splits
 from spfl.workload.examples import Part, Parts, Reading, listed
 

@@ -8,9 +8,9 @@ from torch import nn
 
 from spfl.channel.protocol import MAX_PARAMETERS
 from spfl.channel.streams import Key
-from spfl.conf.errors import SettingError
 from spfl.conf.schema import Settings
-from spfl.conf.targets import build, locate
+from spfl.errors import SettingError
+from spfl.usercode.targets import build, locate
 from spfl.workload.seeding import seeded
 
 

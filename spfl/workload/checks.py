@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from spfl.channel.vectors import Values
-from spfl.conf.errors import SettingError
+from spfl.errors import SettingError
 from spfl.workload.examples import Examples, Part, Reading, listed
 
 # A test set has leaked if it repeats this much more than the training set repeats itself.

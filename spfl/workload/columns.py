@@ -8,7 +8,7 @@ from itertools import compress
 import numpy as np
 
 from spfl.channel.vectors import Values
-from spfl.conf import table
+from spfl.readers import table
 from spfl.workload.examples import Reading, listed
 
 _GAPS = frozenset(("", "na", "n/a", "nan", "null", "?", "#n/a", "<na>"))

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from spfl.conf import table
-from spfl.conf.errors import SettingError
 from spfl.conf.examples import Data
-from spfl.conf.text import plain_name, read_text
+from spfl.errors import SettingError
+from spfl.readers import table
+from spfl.readers.text import plain_name, read_text
 from spfl.workload import splits
 from spfl.workload.columns import Sheet, choose_features, is_gap
 from spfl.workload.examples import Part, Parts, Reading, listed

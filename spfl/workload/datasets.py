@@ -10,8 +10,8 @@ import numpy as np
 
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values
-from spfl.conf.errors import SettingError
 from spfl.conf.schema import Settings
+from spfl.errors import SettingError
 from spfl.workload import (
     archive,
     checks,

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from spfl.channel.vectors import Values
-from spfl.conf.errors import SettingError
 from spfl.conf.extras import require
 from spfl.conf.schema import Settings
-from spfl.conf.targets import build
+from spfl.errors import SettingError
+from spfl.usercode.targets import build
 from spfl.workload import own_data, splits
 from spfl.workload.examples import Parts, Reading
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from spfl.conf.errors import SettingError
 from spfl.conf.schema import Settings
+from spfl.errors import SettingError
 
 NARROW = (torch.float16, torch.bfloat16)
 _USUAL_KEYS = ("logits", "scores", "out", "output")

@@ -10,7 +10,7 @@ import psutil
 from PIL import Image
 
 from spfl.channel.vectors import Values
-from spfl.conf.errors import SettingError
+from spfl.errors import SettingError
 from spfl.workload import image_file, image_tree, inputs, labels
 from spfl.workload.examples import Examples, Part, Parts, Reading, listed
 from spfl.workload.storage import cached

@@ -4,7 +4,7 @@ import os
 from collections import Counter
 from pathlib import Path
 
-from spfl.conf.errors import SettingError
+from spfl.errors import SettingError
 from spfl.workload import splits
 from spfl.workload.examples import Reading, listed
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from spfl.channel.vectors import Values
-from spfl.conf.errors import SettingError
 from spfl.conf.schema import Settings
+from spfl.errors import SettingError
 from spfl.workload.examples import Examples, Part, Parts, Reading
 
 _WHITES = (1, 2**8 - 1, 2**10 - 1, 2**12 - 1, 2**14 - 1, 2**16 - 1)

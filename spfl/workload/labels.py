@@ -6,8 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from spfl.channel.vectors import Values
-from spfl.conf.errors import SettingError
-from spfl.conf.fields import number
+from spfl.errors import SettingError
+from spfl.readers.text import number
 from spfl.workload.examples import Part, Parts, Reading, listed
 
 _MAX_CLASSES = 1_000_000

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values, Vector
-from spfl.conf.errors import SettingError
 from spfl.conf.schema import Settings
+from spfl.errors import SettingError
 from spfl.workload.building import built, device_named
 from spfl.workload.examples import Examples
 from spfl.workload.forward import NARROW, Forward

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values, Vector
-from spfl.conf.errors import SettingError, suggest
 from spfl.conf.schema import Settings
-from spfl.conf.targets import locate
 from spfl.conf.training import is_path
+from spfl.errors import SettingError, suggest
+from spfl.usercode.targets import locate
 from spfl.workload.examples import Examples
 from spfl.workload.learner import Learner
 from spfl.workload.seeding import seeded

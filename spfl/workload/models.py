@@ -7,8 +7,8 @@ from itertools import pairwise
 import torch
 from torch import nn
 
-from spfl.conf.errors import SettingError
 from spfl.conf.extras import require
+from spfl.errors import SettingError
 
 # Two 5 × 5 convolutions, each followed by pooling, leave nothing of a smaller image.
 LENET_LEAST_SIDE = 16

@@ -11,9 +11,9 @@ from PIL import Image
 
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values
-from spfl.conf.errors import SettingError
 from spfl.conf.schema import Settings
-from spfl.conf.targets import build, locate
+from spfl.errors import SettingError
+from spfl.usercode.targets import build, locate
 from spfl.workload import checks, labels, storage
 from spfl.workload.examples import Part, Parts, Reading
 from spfl.workload.seeding import seeded

@@ -3,8 +3,8 @@
 import numpy as np
 
 from spfl.channel.vectors import Values
-from spfl.conf.errors import SettingError
 from spfl.conf.examples import Partition
+from spfl.errors import SettingError
 
 # A real-valued target is skewed as if it were this many classes of equal size.
 _BINS = 10

@@ -7,8 +7,8 @@ import numpy as np
 
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values
-from spfl.conf.errors import SettingError
 from spfl.conf.schema import Settings
+from spfl.errors import SettingError
 from spfl.workload.examples import Examples
 
 NAMES = {

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from spfl.channel.vectors import Values
-from spfl.conf.errors import SettingError
 from spfl.conf.examples import Data
 from spfl.conf.extras import require
+from spfl.errors import SettingError
 from spfl.workload.examples import Part, Parts, Reading
 from spfl.workload.storage import cached, downloaded
 

@@ -19,7 +19,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from spfl.channel.vectors import Values
-from spfl.conf.errors import SettingError
+from spfl.errors import SettingError
 
 T = TypeVar("T")
 

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from spfl.conf.errors import SettingError
 from spfl.conf.schema import Settings
-from spfl.conf.targets import locate
 from spfl.conf.training import LOSSES, is_path
+from spfl.errors import SettingError
+from spfl.usercode.targets import locate
 
 Measure = Callable[[Tensor, Tensor], Any]
 

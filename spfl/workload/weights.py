@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from spfl.channel.vectors import Values, Vector
-from spfl.conf.errors import SettingError
+from spfl.errors import SettingError
 
 
 class Weights:

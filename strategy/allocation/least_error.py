@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spfl.channel.codecs.rotated import RotatedCodec
 from spfl.channel.link import Link
 from spfl.channel.plan import Plan
 from spfl.channel.vectors import Values
+from spfl.codecs.rotated import RotatedCodec
 from spfl.strategy.allocation.problem import tempered_inverse
 from spfl.strategy.allocation.search import divide_band, share_grid
 

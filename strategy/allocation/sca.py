@@ -17,7 +17,7 @@ import cvxpy as cp
 import numpy as np
 
 from spfl.channel.vectors import Values
-from spfl.conf.errors import SettingError
+from spfl.errors import SettingError
 from spfl.strategy.allocation.alternation import alternate, settled
 from spfl.strategy.allocation.problem import SCA_MAX_DEVICES, Allocation, Problem
 

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from spfl.channel.analog import real_uses
-from spfl.channel.codecs.base import Numbers
 from spfl.channel.link import Link
 from spfl.channel.plan import Plan
 from spfl.channel.released import Reported, report_name
 from spfl.channel.transmission import Fade
-from spfl.conf.errors import SpflError
-from spfl.strategy.protocol.devices import Answers
-from spfl.strategy.protocol.replies import Report
+from spfl.codecs.base import Numbers
+from spfl.errors import SpflError
+from spfl.strategy.flower.devices import Answers
+from spfl.strategy.flower.replies import Report
 from spfl.strategy.round.method import Method
 from spfl.strategy.round.values import Round
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from spfl.channel.plan import Plan
 from spfl.channel.vectors import Vector
-from spfl.strategy.protocol.devices import Answers
-from spfl.strategy.protocol.replies import Report
+from spfl.strategy.flower.devices import Answers
+from spfl.strategy.flower.replies import Report
 from spfl.strategy.round.fade import Delivery
 from spfl.strategy.round.method import Method
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from spfl.channel.analog import power_shares, superpose
-from spfl.channel.packets import FLOAT
 from spfl.channel.plan import Analog
 from spfl.channel.streams import Key
 from spfl.channel.transmission import Fade, Transmission, transmit
 from spfl.channel.vectors import Values, Vector, squared_norm
-from spfl.conf.errors import SpflError
-from spfl.strategy.protocol.devices import Answers, Fault
+from spfl.codecs.packets import FLOAT
+from spfl.errors import SpflError
+from spfl.strategy.flower.devices import Answers, Fault
 from spfl.strategy.round.allocate import Planned
 from spfl.strategy.round.upload import Upload
 from spfl.strategy.round.values import Arrival, Round

@@ -3,8 +3,8 @@
 import numpy as np
 
 from spfl.channel.vectors import Values
-from spfl.strategy.protocol.devices import Answers, Fault
-from spfl.strategy.protocol.replies import Report
+from spfl.strategy.flower.devices import Answers, Fault
+from spfl.strategy.flower.replies import Report
 from spfl.strategy.round.allocate import Planned
 from spfl.strategy.round.fade import Delivery
 from spfl.strategy.round.method import Method

@@ -6,15 +6,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from spfl.channel.codecs.base import Codec
-from spfl.channel.layout import Layout
 from spfl.channel.link import Link
 from spfl.channel.plan import Plan
 from spfl.channel.protocol import MAX_PARAMETERS
 from spfl.channel.released import keep_keywords
 from spfl.channel.vectors import Values, Vector
+from spfl.codecs.base import Codec
+from spfl.codecs.layout import Layout
 from spfl.conf import schema
-from spfl.conf.errors import SettingError
+from spfl.errors import SettingError
 from spfl.strategy.round.values import Arrival, Round
 from spfl.strategy.threads import in_order
 
@@ -42,6 +42,8 @@ class Method(ABC):
     Options: ClassVar[type[schema.Options]] = schema.Options
     assumes: ClassVar[tuple[str, ...]] = ()
     """"fade", to be told the fade; also "synchronised", "device_state" or "server_memory"."""
+    version: ClassVar[int] = 1
+    """Raise it when the same settings give another result. Stored runs are then made again."""
     whole_packet: ClassVar[bool] = False
     """Whether the base packet holds the moduli too."""
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from spfl.channel.vectors import Values
 from spfl.conf.schema import Compute
-from spfl.strategy.protocol.devices import Answers
-from spfl.strategy.protocol.replies import Report
+from spfl.strategy.flower.devices import Answers
+from spfl.strategy.flower.replies import Report
 from spfl.strategy.round.method import Method
 
 

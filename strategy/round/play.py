@@ -5,7 +5,7 @@ from collections.abc import Generator, Iterable
 from flwr.app import Message
 
 from spfl.channel.transmission import draw_fade
-from spfl.strategy.protocol.devices import Devices
+from spfl.strategy.flower.devices import Devices
 from spfl.strategy.round.allocate import allocate
 from spfl.strategy.round.estimate import estimate
 from spfl.strategy.round.fade import carry

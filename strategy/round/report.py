@@ -1,8 +1,8 @@
 """Report: the sampled devices get the model, compute their gradients, and answer with scalars."""
 
 from spfl.channel.streams import Key
-from spfl.strategy.protocol.devices import Answers, Devices
-from spfl.strategy.protocol.replies import Report
+from spfl.strategy.flower.devices import Answers, Devices
+from spfl.strategy.flower.replies import Report
 from spfl.strategy.round.method import Method
 
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 from flwr.app import Message
 
-from spfl.channel.packets import unpack_floats
 from spfl.channel.plan import Plan
 from spfl.channel.vectors import Vector
-from spfl.strategy.protocol.devices import Answers, Devices
-from spfl.strategy.protocol.replies import Report, read_packets
+from spfl.codecs.packets import unpack_floats
+from spfl.strategy.flower.devices import Answers, Devices
+from spfl.strategy.flower.replies import Report, read_packets
 from spfl.strategy.round.allocate import Planned
 from spfl.strategy.round.method import Method
 from spfl.strategy.round.values import Round

@@ -4,12 +4,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from spfl.channel.codecs.base import Numbers
 from spfl.channel.link import Link
 from spfl.channel.plan import Plan
 from spfl.channel.sounding import success_given
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values
+from spfl.codecs.base import Numbers
 
 Model = dict[str, Values]
 """Parameters and buffers by name."""

@@ -5,16 +5,16 @@ import pytest
 from scipy.integrate import quad
 from scipy.stats import norm
 
-from spfl.channel import lloyd_max, packets
-from spfl.channel.codecs.base import check_magnitudes
-from spfl.channel.codecs.rotated import RotatedCodec
-from spfl.channel.codecs.sign_modulus import SignModulusCodec
-from spfl.channel.codecs.sign_only import SignCodec
-from spfl.channel.codecs.whole import WholeCodec
-from spfl.channel.packets import BadReply, pack_floats
-from spfl.channel.quantizer import Quantizer
-from spfl.channel.rotation import Rotation, rotated_length
 from spfl.channel.streams import Key
+from spfl.codecs import lloyd_max, packets
+from spfl.codecs.base import check_magnitudes
+from spfl.codecs.packets import BadReply, pack_floats
+from spfl.codecs.quantizer import Quantizer
+from spfl.codecs.rotated import RotatedCodec
+from spfl.codecs.rotation import Rotation, rotated_length
+from spfl.codecs.sign_modulus import SignModulusCodec
+from spfl.codecs.sign_only import SignCodec
+from spfl.codecs.whole import WholeCodec
 
 GRADIENT, KEY = np.random.default_rng(0).standard_normal(67).astype(np.float32), Key(3, 2, 1)
 ENERGY = float(GRADIENT @ GRADIENT)

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from toy import distance
 
-from spfl.channel import lloyd_max, packets
-from spfl.channel.codecs.rotated import RotatedCodec
-from spfl.channel.codecs.sign_modulus import SignModulusCodec
-from spfl.channel.quantizer import Quantizer
-from spfl.channel.rotation import Rotation
 from spfl.channel.streams import Key
+from spfl.codecs import lloyd_max, packets
+from spfl.codecs.quantizer import Quantizer
+from spfl.codecs.rotated import RotatedCodec
+from spfl.codecs.rotation import Rotation
+from spfl.codecs.sign_modulus import SignModulusCodec
 
 
 @pytest.mark.parametrize("bits", range(1, 17))

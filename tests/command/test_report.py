@@ -18,7 +18,7 @@ HOSTILE = '=1+1</td><script>document.title="hacked"</script>$\\oops{$'
 def sweep(tmp_path_factory):
     path = tmp_path_factory.mktemp("report") / "<b>sweep & co"
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("spfl.server_app.picture.draw_run", lambda *_: None)
+        patch.setattr("spfl.store.picture.draw_run", lambda *_: None)
         for seed in range(3):
             for power in (-4, 0):
                 for k, method in enumerate(

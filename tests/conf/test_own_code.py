@@ -9,8 +9,8 @@ import pytest
 from safetensors.numpy import load_file
 
 import spfl
-from spfl.conf import own_code
 from spfl.conf.resume import resolve
+from spfl.usercode import own_code
 
 pytestmark = pytest.mark.usefixtures("no_picture")
 SMALL = {"rounds": 1, "devices": 2, "workers": 1, "channel": "ideal", "method": "dds"}

@@ -15,11 +15,11 @@ from commands import ROOT, TINY, alive, rounds_done, started, summary, wait_unti
 
 import spfl
 from spfl.conf import compose
-from spfl.conf.errors import Diverged
 from spfl.conf.resume import resolve
 from spfl.engines.federation import federation
 from spfl.engines.flower import write_app
 from spfl.engines.processes import free_ports
+from spfl.errors import Diverged
 
 pytestmark = [pytest.mark.processes, pytest.mark.usefixtures("no_picture")]
 SMALL = [*TINY, "devices=2", "train.batch_size=16", "rounds=2"]

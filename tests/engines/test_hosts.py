@@ -16,7 +16,7 @@ from light import light_environment
 import spfl
 from spfl.client_app.app import app
 from spfl.engines.processes import supervised
-from spfl.server_app.checkpoint import CHECKPOINT, Checkpoint
+from spfl.store.checkpoint import CHECKPOINT, Checkpoint
 
 pytestmark = [pytest.mark.processes, pytest.mark.cluster]
 GUIDE = (ROOT / "docs/deployment.md").read_text("utf-8").replace("\\\n", "")

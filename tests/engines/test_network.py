@@ -15,10 +15,10 @@ from toy import device_app
 
 import spfl
 from spfl.client_app import uplink, user_code
-from spfl.conf.targets import locate
 from spfl.engines.local import LocalGrid
 from spfl.server_app.polling import InterruptibleGrid
-from spfl.strategy.protocol.roster import Roster
+from spfl.strategy.flower.roster import Roster
+from spfl.usercode.targets import locate
 
 TOY = device_app(np.ones((2, 8), np.float32), [1, 1])
 

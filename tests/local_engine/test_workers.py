@@ -12,7 +12,7 @@ from flwr.common import serde
 import spfl
 from spfl import records
 from spfl.engines.local import LocalGrid
-from spfl.server_app import folder
+from spfl.store import folder
 from spfl.strategy import threads
 
 

@@ -10,8 +10,8 @@ from toy import trained
 import spfl
 from spfl.channel import protocol
 from spfl.client_app.app import app
-from spfl.conf.errors import Interrupted
 from spfl.engines import launch
+from spfl.errors import Interrupted
 
 EXAMPLE = ROOT / "examples/error_feedback"
 WORDS = [*TINY, "channel.reference_gain_db=-53", "method=feedback", f"workdir={EXAMPLE}"]

@@ -24,8 +24,8 @@ from safetensors.numpy import load_file
 from toy import InlineGrid
 
 import spfl
-from spfl.channel.layout import Layout
 from spfl.cli import main
+from spfl.codecs.layout import Layout
 
 START = [np.zeros((3, 2)), np.ones(2, np.float32)]
 KEYS = {"arrayrecord_key": "model", "configrecord_key": "asked", "weighted_by_key": "share"}

@@ -8,9 +8,9 @@ from commands import ROOT, TINY
 from toy import replays
 
 import spfl
-from spfl.channel.codecs.base import Codec
 from spfl.channel.link import Plan
 from spfl.channel.vectors import energy
+from spfl.codecs.base import Codec
 from spfl.strategy.round import Arrival, Round
 
 

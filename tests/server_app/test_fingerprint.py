@@ -55,7 +55,7 @@ def test_a_folder_of_format_1_keeps_its_own_check_and_gains_a_fingerprint(monkey
     with monkeypatch.context() as patch, pytest.raises(spfl.SpflError, match="has changed"):
         patch.setattr("spfl.channel.cell.NEAREST_M", 999.0)
         spfl.run(resume=True, out="run", rounds=3)
-    assert spfl.run(resume=True, out="run", rounds=3).summary["format_version"] == 2
+    assert spfl.run(resume=True, out="run", rounds=3).summary["format_version"] == 3
     inputs = json.loads(Path("run/fingerprint.json").read_text())["inputs"]
     assert inputs.keys() == {"training data", "test data", "cell"}
 

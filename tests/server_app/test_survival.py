@@ -10,7 +10,7 @@ import pytest
 from commands import ROOT, TINY, command, rounds_done, started, summary, wait_until
 
 import spfl
-from spfl.server_app.checkpoint import Checkpoint
+from spfl.store.checkpoint import Checkpoint
 
 STATEFUL = [*TINY, "server.momentum=0.5", "train.batch_size=8", "train.learning_rate=0.05"]
 pytestmark = pytest.mark.usefixtures("no_picture")
@@ -87,7 +87,7 @@ def test_killed_at_any_moment():
 @pytest.mark.processes
 def test_killed_halfway_through_writing_a_checkpoint(tmp_path):
     (tmp_path / "dying.py").write_text(
-        "import os, pathlib, spfl, spfl.server_app.checkpoint as c\n"
+        "import os, pathlib, spfl, spfl.store.checkpoint as c\n"
         "class Dying(spfl.SPFLStrategy): pass\n"
         "whole = c.save_file\n"
         "def half(tensors, path, header):\n"
@@ -149,7 +149,7 @@ def test_divergence_stops_and_keeps_a_good_checkpoint(rate, method, tmp_path):
         ("checkpoint.safetensors", lambda b: b.replace(b'round\\": 3', b'round\\": 2'), "checksum"),
         (
             "checkpoint.safetensors",
-            lambda b: b.replace(b'version":"2', b'version":"7'),
+            lambda b: b.replace(b'version":"3', b'version":"7'),
             "version 7",
         ),
         ("devices.csv", lambda b: b[:200], "shorter than the checkpoint"),

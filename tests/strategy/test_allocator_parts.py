@@ -7,7 +7,7 @@ import pytest
 from problems import device_cost, problem, random_case, size
 
 import spfl
-from spfl.channel.codecs.rotated import RotatedCodec
+from spfl.codecs.rotated import RotatedCodec
 from spfl.strategy.allocation import barrier, dual, sca
 from spfl.strategy.allocation.least_error import LeastError
 from spfl.strategy.allocation.power import PowerSearch

@@ -7,10 +7,10 @@ import pytest
 from toy import column, distance, replays, trained
 
 import spfl
-from spfl.channel import golomb, lloyd_max
-from spfl.channel.comb import comb
-from spfl.channel.packets import BadReply
 from spfl.channel.streams import Key
+from spfl.codecs import golomb, lloyd_max
+from spfl.codecs.comb import comb
+from spfl.codecs.packets import BadReply
 from spfl.strategy.rotated_dds import RotatedDDSStrategy
 from spfl.strategy.stc import TernaryCodec
 

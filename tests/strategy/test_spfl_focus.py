@@ -8,10 +8,11 @@ from commands import TINY
 from toy import trained
 
 import spfl
-from spfl.channel import basis, protocol, sparse
-from spfl.channel.packets import BadReply
+from spfl.channel import protocol
 from spfl.channel.transmission import draw_fade
 from spfl.client_app.app import app
+from spfl.codecs import basis, sparse
+from spfl.codecs.packets import BadReply
 from spfl.engines import launch
 
 SHAPES = basis.sides_of([(70, 5, 3, 3), (70,), (1, 9), (3, 1100), ()])

@@ -6,7 +6,7 @@ from direct import Bench
 from toy import column, distance, replays
 
 import spfl
-from spfl.channel.codecs.rotated import RotatedCodec
+from spfl.codecs.rotated import RotatedCodec
 from spfl.strategy.allocation.least_error import LeastError
 
 

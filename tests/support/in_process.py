@@ -11,7 +11,7 @@ class Launcher:
 
     def __init__(self, monkeypatch):
         self.made, self.budget = [], None
-        monkeypatch.setattr("spfl.server_app.picture.draw_run", lambda *_: None)
+        monkeypatch.setattr("spfl.store.picture.draw_run", lambda *_: None)
         for module in ("spfl.comparison.runner", "spfl.sweep.driver"):
             monkeypatch.setattr(f"{module}.launch", self)
 

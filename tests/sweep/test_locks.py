@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import spfl
-from spfl.server_app import folder
+from spfl.store import folder
 
 
 @pytest.fixture(params=[errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])

@@ -1,0 +1,82 @@
+"""What a codec is, and how a device learns which one to use."""
+
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import ClassVar
+
+from spfl.channel.released import Reported, keep_keywords
+from spfl.channel.streams import Key
+from spfl.channel.vectors import Values, Vector, squared_norm
+from spfl.codecs.packets import BadReply, unpack_floats
+
+Numbers = Mapping[str, float]
+State = dict[str, Values]
+
+
+@dataclass(frozen=True)
+class Acknowledgement:
+    """What became of the packets that a device sent when it last took part."""
+
+    base_arrived: bool
+    refinement_arrived: bool
+    received: Vector
+    """What the server decoded from them. It is zero if they were lost, or none were sent."""
+    reference: Vector | None = None
+    """The method's `reference` for this device, which came down with the acknowledgement."""
+
+
+@keep_keywords
+@dataclass(frozen=True)
+class Codec(ABC):
+    """The device's half of a method. Its fields must be JSON values: the server sends them."""
+
+    length: int
+    reports: ClassVar[tuple[str, ...]] = ("squared-norm",)
+    """The names in a report. Every value is finite and at least 0."""
+
+    def __init_subclass__(cls) -> None:
+        keep_keywords(cls)
+
+    def recall(self, gradient: Vector, state: State, ack: Acknowledgement) -> tuple[Vector, State]:
+        """The vector to code in place of the gradient, and the device's next state.
+
+        Replace this to give the device a state, which starts empty.
+        """
+        return gradient, state
+
+    def report(
+        self, gradient: Vector, reference: Vector | None, key: Key
+    ) -> tuple[Values, Numbers]:
+        """The array to keep for the upload, and the scalars that the allocator needs."""
+        return gradient, Reported({"squared-norm": squared_norm(gradient)})
+
+    @abstractmethod
+    def encode(self, kept: Values, order: Numbers, key: Key) -> tuple[bytes, bytes]:
+        """The base packet and the refinement, which may be empty."""
+
+    @abstractmethod
+    def decode(self, base: bytes, refinement: bytes | None, order: Numbers, key: Key) -> Vector:
+        """The gradient as the server sees it. `refinement` is None if it was lost or not sent."""
+
+    def check(self, base: bytes, refinement: bytes, report: Numbers) -> None:  # noqa: B027
+        """Raise `BadReply` if packets of the right size hold impossible values."""
+
+    @property
+    def keeps_state(self) -> bool:
+        """Whether a device carries anything from one round to the next."""
+        return type(self).recall is not Codec.recall
+
+    def describe(self) -> str:
+        """The class and its fields, as JSON."""
+        kind = type(self)
+        return json.dumps({"class": f"{kind.__module__}.{kind.__name__}", "fields": asdict(self)})
+
+
+def check_magnitudes(packet: bytes, count: int, limit: float) -> None:
+    """Require the `count` floats that head a packet to lie between 0 and `limit`."""
+    values = unpack_floats(packet, count).tolist()
+    # The slack covers rounding, and norms so small that their squares underflow.
+    if min(values) < 0 or max(values) > float(limit) * 1.01 + 1e-18:
+        raise BadReply("a packet holds a magnitude that is negative or beyond the reported norm")

@@ -1,0 +1,97 @@
+"""The paper's packets: signs, and stochastically quantized moduli with their ranges."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from spfl.channel.released import Reported
+from spfl.channel.streams import Key
+from spfl.channel.vectors import Values, Vector, inner, squared_norm
+from spfl.codecs import packets
+from spfl.codecs.base import Codec, Numbers, check_magnitudes
+from spfl.codecs.quantizer import Quantizer
+
+
+@dataclass(frozen=True)
+class SignModulusCodec(Codec):
+    """The signs are the base packet, and the moduli its refinement."""
+
+    bits: int
+    segments: list[int]
+    seeded: bool = False
+    reports: ClassVar = (
+        "squared-norm",
+        "compensation-squared-norm",
+        "overlap",
+        "quantization-error",
+    )
+
+    @cached_property
+    def quantizer(self) -> Quantizer:
+        """The quantizer of the moduli."""
+        return Quantizer(self.bits, self.segments)
+
+    @property
+    def sign_bits(self) -> int:
+        """The size of the signs."""
+        return 8 * packets.packed_bytes(self.length)
+
+    @property
+    def modulus_bits(self) -> int:
+        """The size of the moduli, with two floats for each range."""
+        return 8 * packets.packed_bytes(self.length, self.bits) + 64 * len(self.segments)
+
+    def compensation(self, reference: Vector | None, gradient_energy: float, key: Key) -> Vector:
+        """ḡ: the server's vector, or else seeded or equal moduli with the gradient's norm."""
+        if reference is not None:
+            return reference
+        if self.seeded:
+            shape = key.stream("compensation").standard_exponential(self.length, np.float32)
+        else:
+            shape = np.ones(self.length, np.float32)
+        return shape * np.float32(np.sqrt(gradient_energy / squared_norm(shape)))
+
+    def pack(self, gradient: Vector, moduli: Vector, key: Key) -> tuple[Values, float]:
+        """Both packets end to end, and δ²."""
+        rng = key.stream("quantizer")
+        signs = packets.pack_signs(gradient, rng)
+        ranges, codes, error = self.quantizer.quantize(moduli, rng)
+        both = signs + packets.pack_floats(ranges) + packets.pack_codes(codes, self.bits)
+        return np.frombuffer(both, np.uint8), error
+
+    def report(
+        self, gradient: Vector, reference: Vector | None, key: Key
+    ) -> tuple[Values, Numbers]:
+        """‖g‖², ‖ḡ‖², υ and δ². The packets need no order, so they are what is kept."""
+        moduli, total = np.abs(gradient), squared_norm(gradient)
+        if not np.isfinite(total):  # Nothing can be packed, and the server will reject this.
+            return gradient, dict.fromkeys(self.reports, total)
+        fill = self.compensation(reference, total, key)
+        both, error = self.pack(gradient, moduli, key)
+        values = total, squared_norm(fill), inner(moduli, fill), error
+        return both, Reported(dict(zip(self.reports, values, strict=True)))
+
+    def encode(self, kept: Values, order: Numbers, key: Key) -> tuple[bytes, bytes]:
+        """Moduli that get no power are not sent."""
+        cut = self.sign_bits // 8
+        return kept[:cut].tobytes(), kept[cut:].tobytes() if order["alpha"] < 1 else b""
+
+    def moduli(self, packet: bytes) -> Vector:
+        """Read a modulus packet."""
+        ranges = packets.unpack_floats(packet, 2 * len(self.segments)).reshape(-1, 2)
+        codes = packets.unpack_codes(packet[ranges.nbytes :], self.length, self.bits)
+        return self.quantizer.restore(ranges, codes)
+
+    def decode(self, base: bytes, refinement: bytes | None, order: Numbers, key: Key) -> Vector:
+        """Signs times moduli, or bare signs."""
+        signs = packets.unpack_signs(base, self.length)
+        return (
+            signs if refinement is None else np.multiply(signs, self.moduli(refinement), out=signs)
+        )
+
+    def check(self, base: bytes, refinement: bytes, report: Numbers) -> None:
+        """No modulus exceeds the norm."""
+        if refinement:
+            check_magnitudes(refinement, 2 * len(self.segments), np.sqrt(report["squared-norm"]))

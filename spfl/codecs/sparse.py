@@ -1,0 +1,126 @@
+"""A packet of a given size for the largest values of a vector whose energy falls along its length.
+
+It holds their signs, the gaps between their places, and their moduli as multiples of the smallest.
+Gaps and moduli are in exponential Golomb codes. The gaps' code adapts along the vector, so early
+places cost a bit or two, and most moduli cost one.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from spfl.channel.vectors import Values, Vector
+from spfl.codecs.packets import BadReply
+
+HEAD = 6
+"""Bytes: two of the step, one of the moduli's mean remainder, and three of the count."""
+_GROUP = 16
+"""So many gaps in a row share the order of their code."""
+_MOST_LEVELS, _MOST_VALUES, _WIDEST = 2**24, 2**24 - 1, 40
+# A sign, a gap and a modulus take a bit each at the least.
+_LEAST_BITS, _USUAL_BITS = 3, 6
+_TRIES, _FULL = 8, 0.98
+
+
+def encode(vector: Vector, size: int) -> bytes:
+    """Exactly `size` bytes, with as many values as fit."""
+    room, moduli = 8 * (size - HEAD), np.abs(vector)
+    most = min(room // _LEAST_BITS + 1, len(vector), _MOST_VALUES)
+    ranked = np.sort(np.partition(moduli, -most)[-most:])[::-1]
+    ranked = ranked[ranked >= np.finfo(np.float32).tiny]
+    near = np.flatnonzero(moduli >= ranked[-1]) if len(ranked) else np.zeros(0, int)
+    moduli, best = moduli[near], None
+    fits, overfills, count = 0, len(ranked) + 1, min(room // _USUAL_BITS, len(ranked))
+    for _ in range(_TRIES):
+        if overfills - fits < 2:
+            break
+        count = count if fits < count < overfills else (fits + overfills) // 2
+        chosen = np.flatnonzero(moduli >= ranked[count - 1])[:count]
+        step = (ranked[count - 1].view(np.uint32) >> 16 << 16).view(np.float32)
+        scaled = np.minimum(moduli[chosen] / float(step), _MOST_LEVELS)
+        streams = _streams(near[chosen], scaled.astype(np.int64))
+        used = count + sum(map(_size, *zip(*streams, strict=True)))
+        if used > room:
+            overfills = count
+        else:
+            fits, best = count, (step, scaled, vector[near[chosen]] < 0, streams)
+            if used >= _FULL * room:
+                break
+        count = min(int(count * (1 + _FULL) / 2 * room / used), len(ranked))
+    if best is None:
+        return bytes(size)
+    step, scaled, signs, streams = best
+    remainder = int(255 * np.mean(scaled - np.floor(scaled)))
+    head = step.astype("<f4").tobytes()[2:] + bytes([remainder]) + fits.to_bytes(3, "little")
+    bits = np.concatenate([signs, *(_write(*stream) for stream in streams)])
+    return (head + np.packbits(bits).tobytes()).ljust(size, b"\0")
+
+
+@lru_cache(maxsize=32)
+def decode(packet: bytes, length: int) -> tuple[Values, Vector]:
+    """The places and the values. The server asks twice: to check a packet, and to use it."""
+    step = np.frombuffer(bytes(2) + packet[:2], "<f4")[0]
+    count = int.from_bytes(packet[3:HEAD], "little")
+    bits = np.unpackbits(np.frombuffer(packet, np.uint8, offset=HEAD))
+    if not 0 <= step < np.inf or count > min(length, len(bits)):
+        raise BadReply("a packet's head is impossible")
+    signs, bits = bits[:count], bits[count:]
+    orders, bits = _read(bits, np.full(-(-count // _GROUP), 2))
+    gaps, bits = _read(bits, orders.repeat(_GROUP)[:count])
+    levels, _ = _read(bits, np.zeros(count, int))
+    places = np.cumsum(np.minimum(gaps, length) + 1) - 1
+    if count and places[-1] >= length:
+        raise BadReply("a packet holds a position beyond the model")
+    with np.errstate(over="ignore"):
+        return places, ((levels + 1 + packet[2] / 255) * step * (1.0 - 2 * signs)).astype(
+            np.float32
+        )
+
+
+def _streams(places: Values, levels: Values) -> list[tuple[Values, Values | int]]:
+    """The numbers to write, each with the order of its code."""
+    gaps = np.diff(places, prepend=-1) - 1
+    starts = np.arange(0, len(gaps), _GROUP)
+    usual = np.add.reduceat(_log2(gaps + 1), starts) / np.diff(starts, append=len(gaps))
+    orders = (usual + 0.4).astype(np.int64)
+    return [(orders, 2), (gaps, orders.repeat(_GROUP)[: len(gaps)]), (levels - 1, 0)]
+
+
+def _log2(numbers: Values) -> Values:
+    return np.frexp(numbers)[1].astype(np.int64) - 1
+
+
+def _size(numbers: Values, orders: Values | int) -> int:
+    return int((2 * _log2(numbers + (1 << orders)) + 1 - orders).sum())
+
+
+def _write(numbers: Values, orders: Values | int) -> Values:
+    """The width of each number + 2^order in unary, and then their digits but the leading 1."""
+    numbers = numbers + (1 << orders)
+    widths = _log2(numbers)
+    stops: Values = np.cumsum(widths - orders + 1) - 1
+    unary = np.zeros(stops[-1] + 1, bool)
+    unary[stops] = True
+    return np.concatenate([unary, numbers.repeat(widths) >> _digits(widths) & 1 == 1])
+
+
+def _read(bits: Values, orders: Values) -> tuple[Values, Values]:
+    """A number for each order, and the bits that follow."""
+    if not len(orders):
+        return orders, bits
+    stops = np.flatnonzero(bits.view(bool))[: len(orders)]
+    if len(stops) == len(orders):
+        widths, bits = np.diff(stops, prepend=-1) - 1 + orders, bits[stops[-1] + 1 :]
+        ends = np.cumsum(widths)
+        if widths.max() <= _WIDEST and ends[-1] <= len(bits):
+            sums = np.cumsum(np.append(0, bits[: ends[-1]] << _digits(widths)))
+            return sums[ends] - sums[ends - widths] + (1 << widths) - (1 << orders), bits[
+                ends[-1] :
+            ]
+    raise BadReply("a packet holds fewer values than it says")
+
+
+def _digits(widths: Values) -> Values:
+    """0 to width − 1, for each width in turn."""
+    ends = np.cumsum(widths)
+    return np.arange(ends[-1]) - (ends - widths).repeat(widths)

@@ -1,0 +1,1 @@
+"""Readers of users' text files: tables, cells and traces."""

@@ -1,0 +1,221 @@
+"""A run's folder: who may write to it, and files that are whole or not there at all."""
+
+import errno
+import hashlib
+import json
+import math
+import os
+import shutil
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, SoftFileLock, Timeout
+
+from spfl.conf.resume import CONFIG, refuse_changes
+from spfl.conf.schema import FORMAT_VERSION, READABLE_VERSIONS, Settings
+from spfl.conf.settings_file import read_settings
+from spfl.errors import SpflError
+
+SUMMARY = "summary.json"
+FAILURE = "failure.json"
+MODEL = "model.safetensors"
+PICTURE = "run.png"
+PLAN = "plan.png"
+STOP = ".stop"
+"""A run that finds this file in its folder saves a checkpoint and ends."""
+
+LOGS = "logs"
+FAULTS = f"{LOGS}/faults.log"
+LOCK = ".lock"
+FLOWER_HOME = ".flower-"
+"""The prefix of the folder under `logs` in which Flower's programs keep their state."""
+
+_HELD = f"{LOCK}.held"
+"""On a disk without locks, the folder is held for as long as this file exists."""
+_NO_LOCKS = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP
+_PARTIAL = ".partial"
+# What a kill can leave: our scratch files, those of safetensors, and Flower's home.
+_LEFTOVERS = (f"*{_PARTIAL}", ".tmp??????", f"{LOGS}/{FLOWER_HOME}*")
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a full disk or the like into an error that names the file."""
+    try:
+        yield
+    except OSError as error:
+        raise SpflError(
+            f"Cannot write {path}: {error.strerror or error}. What was saved before is whole."
+        ) from error
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A scratch path. Once the block has written it, it replaces `path` in one step."""
+    scratch = path.with_name(path.name + _PARTIAL)
+    try:
+        with writing(path):
+            scratch.touch()
+            mode = scratch.stat().st_mode
+            yield scratch
+            if scratch.stat().st_mode != mode:  # A library has put a private file in its place.
+                scratch.chmod(mode)
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
+            scratch.replace(path)
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    """Write strict JSON, with the format's version. NaN and infinity become null."""
+    finite = {
+        name: None if isinstance(value, float) and not math.isfinite(value) else value
+        for name, value in content.items()
+    }
+    with replacing(path) as scratch:
+        scratch.write_text(
+            json.dumps({"format_version": FORMAT_VERSION, **finite}, indent=2) + "\n"
+        )
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Read what `write_json` wrote."""
+    try:
+        content = json.loads(path.read_text())
+        version = content["format_version"]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise SpflError(f"{path} cannot be read: {error}") from None
+    if str(version) not in READABLE_VERSIONS:
+        raise SpflError(f"{path} has format version {version}. Upgrade spfl to read it.")
+    return content
+
+
+def write_config(path: Path, settings: Settings) -> None:
+    """Write settings that `spfl run --config` repeats the run from."""
+    tree = {"format_version": FORMAT_VERSION, **settings.plain(), "resume": False, "out": None}
+    with replacing(path) as scratch:
+        scratch.write_text(yaml.safe_dump(tree, sort_keys=False, allow_unicode=True), "utf-8")
+
+
+def write_model(path: Path, content: bytes) -> str:
+    """Write the final model into a run's folder, and return its SHA-256."""
+    with replacing(path / MODEL) as scratch:
+        scratch.write_bytes(content)
+    return hashlib.sha256(content).hexdigest()
+
+
+def reopen(path: Path) -> None:
+    """Take away the marks of an ending, and whatever a killed run left half written."""
+    with writing(path):
+        for pattern in (SUMMARY, FAILURE, STOP, *_LEFTOVERS):
+            for found in path.glob(pattern):
+                shutil.rmtree(found) if found.is_dir() else found.unlink()
+
+
+def log_fault(path: Path, text: str) -> None:
+    """Add to the run's log of its devices' tracebacks."""
+    with writing(path / FAULTS):
+        (path / LOGS).mkdir(exist_ok=True)
+        with (path / FAULTS).open("a", encoding="utf-8", errors="backslashreplace") as log:
+            log.write(f"{text}\n\n")
+
+
+def fresh(parent: Path, label: str) -> Path:
+    """Make a folder with a name that no other has."""
+    stem = time.strftime("%Y%m%d-%H%M%S-") + "".join(c if c.isalnum() else "_" for c in label)
+    with writing(parent):
+        parent.mkdir(parents=True, exist_ok=True)
+        for number in count(1):
+            path = parent / (stem if number == 1 else f"{stem}-{number}")
+            with suppress(FileExistsError):
+                path.mkdir()
+                break
+    return path
+
+
+@contextmanager
+def locked(path: Path, wait_s: float = 0) -> Iterator[None]:
+    """Hold a folder against other processes. A disk with locks frees it if this one is killed."""
+    with writing(path):
+        path.mkdir(parents=True, exist_ok=True)
+        native = _has_locks(path / LOCK)
+        lock = FileLock(path / LOCK) if native else SoftFileLock(path / _HELD)
+        try:
+            lock.acquire(timeout=wait_s)
+        except Timeout:
+            stale = f" This disk has no locks: if that run was killed, delete {path / _HELD}."
+            raise SpflError(
+                f"Another run is using {path}. Wait for it, or choose another out=."
+                + ("" if native else stale)
+            ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _has_locks(file: Path) -> bool:
+    """Lustre may be mounted without them, and NFS may lack its lock server."""
+    if sys.platform != "win32":
+        import fcntl
+
+        with file.open("a") as opened:
+            try:
+                fcntl.flock(opened, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                fcntl.flock(opened, fcntl.LOCK_UN)
+            except OSError as error:
+                return error.errno not in _NO_LOCKS
+    return True
+
+
+def break_lock(path: Path) -> None:
+    """Free a folder whose holder is known to be dead. Only a disk without locks needs it."""
+    with writing(path):
+        (path / _HELD).unlink(missing_ok=True)
+
+
+def in_use(path: Path) -> bool:
+    """Whether a process holds the folder."""
+    with suppress(SpflError), locked(path):
+        return False
+    return True
+
+
+def refuse_taken(settings: Settings) -> None:
+    """Raise an error if `out` holds anything that this run would overwrite."""
+    if settings.out is None or not (path := Path(settings.out)).exists():
+        return
+    if not path.is_dir():
+        raise SpflError(f"out={path} is a file. Name a folder.")
+    if settings.resume and (path / CONFIG).exists():
+        refuse_changes(settings.out, read_settings(path / CONFIG), settings)
+    elif (path / CONFIG).exists():
+        with locked(path):
+            raise _taken(path)
+    elif any(file.name not in (LOCK, _HELD, PLAN, CONFIG + _PARTIAL) for file in path.iterdir()):
+        raise SpflError(f"{path} is not empty. Choose another out=.")
+
+
+@contextmanager
+def claimed(settings: Settings) -> Iterator[Path]:
+    """The run's folder, locked and with its settings in it."""
+    path = Path(settings.out or fresh(Path(settings.workdir) / "runs", settings.method.name))
+    refuse_taken(settings)
+    with locked(path):
+        if not (path / CONFIG).exists():
+            write_config(path / CONFIG, settings)
+        elif not settings.resume:  # Another run came and went since the check above.
+            raise _taken(path)
+        yield path
+
+
+def _taken(path: Path) -> SpflError:
+    return SpflError(f"{path} already holds a run. Choose another out=, or add resume=true.")

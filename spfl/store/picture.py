@@ -1,0 +1,73 @@
+"""The picture of a run: its learning curve and its cell."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from spfl.conf.schema import Settings
+from spfl.store.folder import PICTURE, replacing
+from spfl.store.tables import DEVICES, ROUNDS
+
+_GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
+_AVERAGED = ["distance_m", "alpha", "beta", "q", "p", "sign_received", "modulus_received"]
+
+
+def device_means(path: Path) -> Any:
+    """Each device's mean over the rounds that it was present in, read a piece at a time."""
+    sums, counts = [], []
+    columns = ["device", "status", *_AVERAGED]
+    with pd.read_csv(path / DEVICES, usecols=columns, chunksize=500_000) as pieces:
+        for piece in pieces:
+            grouped = piece[piece.status.isin(["ok", "silent"])].groupby("device")[_AVERAGED]
+            sums.append(grouped.sum())
+            counts.append(grouped.count())
+    return (
+        pd.concat(sums).groupby("device").sum() / pd.concat(counts).groupby("device").sum()
+    ).astype(float)
+
+
+def draw_cell(figure: Figure, place: Any, distances: Any, shares: Any, label: str) -> None:
+    """The devices around the server. Only distance is modelled, so the angles are for the eye."""
+    axes = figure.add_subplot(place, projection="polar")
+    angles, size = _GOLDEN_ANGLE * np.arange(len(distances)), min(70, 4000 / max(len(distances), 1))
+    dots = axes.scatter(angles, distances, c=shares, s=size, vmin=0, vmax=1, edgecolors="k", lw=0.4)
+    axes.plot(0, 0, "k^")
+    axes.set(xticks=[], title="The cell (m)", ylim=(0, 1.08 * max(distances, default=1)))
+    axes.tick_params(labelsize=7)
+    figure.colorbar(dots, ax=axes, label=label, shrink=0.8)
+
+
+def draw_run(path: Path, settings: Settings) -> None:
+    """Write the picture from the run's tables."""
+    title = f"{settings.method.name} on {settings.data.name}"
+    with replacing(path / PICTURE) as scratch:
+        run_figure(path, title, settings.task.classifies).savefig(scratch, format="png", dpi=100)
+
+
+def run_figure(path: Path, title: str, classifies: bool) -> Figure:
+    """The learning curve, the cell, and the arrivals by distance."""
+    score = "accuracy" if classifies else "loss"
+    curve = pd.read_csv(path / ROUNDS, usecols=["round", score]).dropna()
+    devices = device_means(path)
+    figure = Figure(figsize=(13, 4), layout="constrained")
+    grid = figure.add_gridspec(1, 3)
+    axes = figure.add_subplot(grid[0])
+    if classifies:
+        axes.plot(curve["round"], 100 * curve.accuracy, marker=".")
+        axes.set(xlabel="Round", ylabel="Test accuracy (%)", ylim=(0, 100))
+    else:
+        axes.plot(curve["round"], curve.loss, marker=".")
+        axes.set(xlabel="Round", ylabel="Test loss")
+    axes.set_title(title, parse_math=False)
+    axes.grid(alpha=0.3)
+    draw_cell(figure, grid[1], devices.distance_m, devices.sign_received, "Signs that arrived")
+    axes = figure.add_subplot(grid[2])
+    axes.plot(devices.distance_m, devices.sign_received, "o", label="Signs")
+    axes.plot(devices.distance_m, devices.modulus_received, "s", mfc="none", label="Moduli")
+    axes.set(xlabel="Distance (m)", ylabel="Share of rounds", ylim=(-0.03, 1.03), title="Arrivals")
+    axes.grid(alpha=0.3)
+    axes.legend()
+    return figure

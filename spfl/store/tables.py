@@ -1,0 +1,112 @@
+"""The tables of a run, flushed after every round."""
+
+import csv
+import io
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from spfl.errors import SettingError, SpflError
+from spfl.store.folder import writing
+
+ROUNDS, DEVICES = "rounds.csv", "devices.csv"
+_COLUMNS = {
+    ROUNDS: (
+        "round accuracy loss train_loss clock_s total_energy_j total_bits time_s energy_j bits "
+        "report_bits devices timeout error rejected signs_sent signs_lost moduli_sent moduli_lost "
+        "allocation_s objective lower_bound optimality_gap solver_failures wall_s "
+        "downlink_s compute_s compute_j"
+    ),
+    DEVICES: (
+        "round device distance_m status weight alpha beta q p sign_bits modulus_bits "
+        "sign_received modulus_received attempts energy_j"
+    ),
+}
+_DIAGNOSTICS = "gradient_energy estimate_error estimate_bias estimate_cosine loss_change bound"
+_IN_SUMMARY = ("rounds", "metrics", "method", "seed", "data", "kind", "sign_loss", "modulus_loss")
+_SUMMED = (
+    *("time_s", "energy_j", "bits", "report_bits", "allocation_s", "wall_s", "solver_failures"),
+    *("signs_sent", "signs_lost", "moduli_sent", "moduli_lost"),
+    *("devices", "timeout", "error", "rejected", "restarted", "signs_expected"),
+    *("downlink_s", "compute_s", "compute_j"),
+)
+
+
+def columns(metrics: list[str], diagnostics: bool) -> dict[str, list[str]]:
+    """Each table's columns. Metrics other than the accuracy come last."""
+    rounds = _COLUMNS[ROUNDS].split() + _DIAGNOSTICS.split() * diagnostics
+    own = [name for name in metrics if name != "accuracy"]
+    if taken := [name for name in own if name in (*rounds, *_SUMMED, *_IN_SUMMARY)]:
+        raise SettingError(
+            f"task.metrics: {taken[0]} names something else in the records. Rename it."
+        )
+    return {ROUNDS: rounds + own, DEVICES: _COLUMNS[DEVICES].split()}
+
+
+def added(
+    totals: Mapping[str, float], row: Mapping[str, float]
+) -> tuple[dict[str, float], dict[str, float]]:
+    """A run's sums after one more round, and those of them that are columns."""
+    sums = {name: totals.get(name, 0) + row.get(name, 0) for name in _SUMMED}
+    bits = sums["bits"] + sums["report_bits"]
+    return sums, {"clock_s": sums["time_s"], "total_energy_j": sums["energy_j"], "total_bits": bits}
+
+
+class Table:
+    """A CSV file that grows by whole rounds, and is cut back to a checkpoint on resume."""
+
+    def __init__(self, path: Path, size: int, columns: list[str]) -> None:
+        self._path, self.size, self._columns = path, size, columns
+        with writing(path):
+            self._file = path.open("ab", buffering=0)
+            self._file.truncate(size)
+            if size:  # A table keeps the columns that it began with.
+                with path.open(encoding="utf-8") as begun:
+                    self._columns = next(csv.reader(begun))
+        if not size:
+            self.append([{name: name for name in self._columns}])
+
+    @staticmethod
+    def refuse_short(path: Path, size: int) -> None:
+        """Raise an error if the file has lost rows that the checkpoint counts on."""
+        if size > (path.stat().st_size if path.exists() else 0):
+            raise SpflError(
+                f"{path} is shorter than the checkpoint recorded. Restore it to resume."
+            )
+
+    def append(self, rows: Iterable[Mapping[str, Any]]) -> None:
+        """Write rows. If the disk fills, no half row is left."""
+        text = io.StringIO()
+        lines = ([row.get(name, "") for name in self._columns] for row in rows)
+        csv.writer(text, lineterminator="\n").writerows(lines)
+        data = left = text.getvalue().encode()
+        with writing(self._path):
+            try:
+                while left:
+                    left = left[self._file.write(left) :]
+            except OSError:
+                self._file.truncate(self.size)
+                raise
+        self.size += len(data)
+
+    def sync(self) -> None:
+        """Make the rows survive a power cut."""
+        with writing(self._path):
+            os.fsync(self._file.fileno())
+
+    def close(self) -> None:
+        """Close the file."""
+        self._file.close()
+
+
+def last_row(path: Path) -> dict[str, float]:
+    """The last whole row of a rounds table that another process is writing, or {}."""
+    try:
+        with path.open("rb") as file:
+            names = file.readline().decode().strip().split(",")
+            file.seek(max(file.tell(), path.stat().st_size - 2048))
+            values = file.read().decode().split("\n")[-2].split(",")
+        return {name: float(value) for name, value in zip(names, values, strict=True) if value}
+    except (OSError, IndexError, ValueError):
+        return {}

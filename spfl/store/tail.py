@@ -1,0 +1,41 @@
+"""A run's score: the mean of its tests in the last fifth of its rounds. One test is too noisy."""
+
+import csv
+from pathlib import Path
+
+from spfl.conf.schema import Settings
+from spfl.store.tables import ROUNDS
+
+
+def is_tested(settings: Settings, number: int) -> bool:
+    """Whether a round before the last is tested. Under `airtime_s`, any may lie in the tail."""
+    skips = settings.eval_tail_only and settings.airtime_s is None
+    return number % settings.eval_every == 0 and not (
+        skips and number <= tail_start(settings.rounds)
+    )
+
+
+def tail_scores(path: Path, rounds: int, every: int, last: dict[str, float]) -> dict[str, float]:
+    """`tail_NAME` for each score in `last`, which is the final test.
+
+    A run that diverged missed some tests. They count at the scores of the model that it stopped at.
+    """
+    start = tail_start(rounds)
+    due = rounds // every - start // every + bool(rounds % every)
+    with (path / ROUNDS).open(encoding="utf-8") as file:
+        # A run that was extended holds one more test than an unbroken one, at its former end.
+        tests = [
+            row
+            for row in csv.DictReader(file)
+            if start < (number := int(row["round"])) < rounds and not number % every
+            if row["loss"]  # One that was shortened may have skipped a test.
+        ]
+    return {
+        f"tail_{name}": (sum(float(row[name]) for row in tests) + (due - len(tests)) * score) / due
+        for name, score in last.items()
+    }
+
+
+def tail_start(rounds: int) -> int:
+    """The last round before the tail."""
+    return 4 * rounds // 5

@@ -1,0 +1,1 @@
+"""Finding, importing and hashing a user's own code."""

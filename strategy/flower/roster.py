@@ -1,0 +1,181 @@
+"""Which Flower node is which device. A device is its partition id; node ids come and go."""
+
+import time
+from collections import Counter
+from collections.abc import Iterable
+from logging import WARNING
+from typing import Any
+
+from flwr.app import ConfigRecord, Message, RecordDict
+from flwr.common import log
+from flwr.serverapp import Grid
+
+from spfl.channel import protocol
+from spfl.errors import SpflError
+
+_POLL_S = 0.05
+# Once every device has answered, this long is left for a rival claim that is on its way.
+_GRACE_S = 15.0
+# A greeting is repeated after these waits, which double: when it failed, and when it may be lost.
+_FAILED_S, _LOST_S, _LONGEST_S = 0.5, 30.0, 300.0
+_TRIES = 3
+"""Refusals of a node after which the run no longer expects it."""
+
+
+class Roster:
+    """Asks each node who it is until it has said so, without holding up a round."""
+
+    def __init__(self, timeout_s: float) -> None:
+        self.nodes: dict[int, int] = {}
+        """The node of each device."""
+        self._timeout_s = timeout_s
+        self._asked: dict[str, int] = {}
+        self._claims: dict[int, int] = {}
+        self._refused: dict[int, str] = {}
+        self._refusals: Counter[int] = Counter()
+        self._greetings: Counter[int] = Counter()
+        self._due: dict[int, float] = {}
+        self._silent: set[int] = set()
+        self._online: set[int] = set()
+        self._warned: set[int] = set()
+        self._federation = 0
+
+    def gather(self, grid: Grid, devices: int | None) -> int:
+        """Wait for every device, and return their number. By default the nodes say what it is."""
+        deadline = time.monotonic() + self._timeout_s
+        while True:
+            self._listen(grid)
+            wanted = devices or self._federation
+            claims: dict[int, list[int]] = {}
+            for node, device in self._claims.items():
+                if node in self._online and device < wanted:
+                    claims.setdefault(device, []).append(node)
+            for device, nodes in sorted(claims.items()):
+                if len(nodes) > 1:
+                    raise SpflError(
+                        f"Device {device} is claimed by {len(nodes)} nodes: "
+                        f"{_listed(nodes)}. Give each node its own partition-id."
+                    )
+            if wanted and len(claims) == wanted:
+                deadline = min(deadline, time.monotonic() + _GRACE_S)
+                if not self._asked or time.monotonic() > deadline:
+                    self.nodes = {device: nodes[0] for device, nodes in claims.items()}
+                    return wanted
+            elif time.monotonic() > deadline or self._hopeless(wanted):
+                raise SpflError(self._shortfall(wanted, claims))
+            time.sleep(_POLL_S)
+
+    def refresh(self, grid: Grid) -> None:
+        """Give a device whose node is gone or silent to a new node that claims it."""
+        self._listen(grid)
+        for node, device in self._claims.items():
+            held = self.nodes.get(device)
+            if held in (None, node) or node not in self._online:
+                continue
+            if not self.online(device) or (held in self._silent and node not in self._silent):
+                self.nodes[device] = node
+            elif node not in self._warned | self._silent:
+                self._warned.add(node)
+                log(
+                    WARNING,
+                    "Node %d also claims device %d, which node %d holds.",
+                    node,
+                    device,
+                    held,
+                )
+
+    def wait_for(self, grid: Grid, least: int) -> None:
+        """Refresh. If too few devices are online, wait a bounded time for more to come back."""
+        if least > len(self.nodes):
+            raise SpflError(f"The strategy needs {least} nodes, of only {len(self.nodes)} devices.")
+        deadline = time.monotonic() + self._timeout_s
+        self.refresh(grid)
+        while sum(map(self.online, self.nodes)) < least:
+            if time.monotonic() > deadline:
+                who = "Every device has" if least == 1 else f"{least} are needed, but some have"
+                raise SpflError(f"{who} been offline for {self._timeout_s:g} s.")
+            time.sleep(_POLL_S)
+            self.refresh(grid)
+
+    def online(self, device: int) -> bool:
+        """Whether Flower lists the device's node, and that has not become another device."""
+        node = self.nodes[device]
+        return node in self._online and self._claims.get(node, device) == device
+
+    def heard(self, device: int, answered: bool) -> None:
+        """Note whether the device's node answered its last message."""
+        (self._silent.discard if answered else self._silent.add)(self.nodes[device])
+
+    def _listen(self, grid: Grid) -> None:
+        before, self._online = self._online, set(grid.get_node_ids())
+        for node in before - self._online:  # With a key it keeps its id, whatever it comes back as.
+            for known in (self._claims, self._refused, self._refusals, self._greetings, self._due):
+                known.pop(node, None)
+        self._asked = {key: node for key, node in self._asked.items() if node in self._online}
+        now, strangers = time.monotonic(), self._online - self._claims.keys()
+        if due := sorted(node for node in strangers if self._due.get(node, now) <= now):
+            keys = grid.push_messages([hello(node) for node in due])
+            self._asked |= {key: node for key, node in zip(keys, due, strict=False) if key}
+            for node in due:
+                self._postpone(node, min(_LOST_S, self._timeout_s / 4))
+            self._greetings.update(due)
+        for reply in grid.pull_messages(list(self._asked)) if self._asked else ():
+            node = self._asked.pop(reply.metadata.reply_to_message_id, 0)
+            if node and node not in self._claims:
+                self._register(node, reply)
+                if node not in self._claims:
+                    self._refusals[node] += 1
+                    self._postpone(node, _FAILED_S)
+        self._asked = {key: node for key, node in self._asked.items() if node not in self._claims}
+
+    def _postpone(self, node: int, first_s: float) -> None:
+        wait = first_s * 2 ** min(self._greetings[node], 10)
+        self._due[node] = time.monotonic() + min(wait, _LONGEST_S)
+
+    def _register(self, node: int, reply: Message) -> None:
+        if reply.has_error():
+            self._refused[node] = ((reply.error.reason or "").strip() or "failed").splitlines()[-1]
+            return
+        answer: Any = reply.content.config_records.get(protocol.UPLINK) or {}
+        device, size = answer.get(protocol.PARTITION_ID), answer.get(protocol.NUM_PARTITIONS, 0)
+        if answer.get("version") != protocol.VERSION:
+            self._refused[node] = "it runs another version of spfl, or lacks uplink_mod"
+        elif type(device) is not int or device < 0 or type(size) is not int:
+            self._refused[node] = "its partition-id is not a whole number from 0"
+        elif size > protocol.MAX_DEVICES:
+            self._refused[node] = f"its num-partitions is above {protocol.MAX_DEVICES:,}"
+        else:
+            self._claims[node] = device
+            self._refused.pop(node, None)
+            self._federation = max(self._federation, size)
+
+    def _hopeless(self, wanted: int) -> bool:
+        """Whether all the nodes that can be expected have answered, and that is not enough."""
+        refused = {node for node in self._refused if self._refusals[node] >= _TRIES}
+        answered = {*self._claims, *refused}
+        if answered != self._online or len(answered) < max(self._federation or wanted, 1):
+            return False
+        return bool(refused) or 0 < self._federation < wanted
+
+    def _shortfall(self, wanted: int, present: Iterable[int]) -> str:
+        missing = sorted(set(range(wanted)) - set(present))
+        if wanted:
+            text = f"{wanted - len(missing)} of {wanted} devices connected."
+            text += f" Missing partition-id: {_listed(missing)}."
+        else:
+            text = "No node said how many devices there are. Set devices, or num-partitions."
+        for node, reason in list(self._refused.items())[:3]:
+            text += f" Node {node} was refused: {reason}."
+        if 0 < self._federation < wanted:
+            return f"{text} The nodes say that num-partitions={self._federation}."
+        return f"{text} The wait is server.connect_timeout_s={self._timeout_s:g}."
+
+
+def hello(node: int) -> Message:
+    """The message that asks a node who it is. It costs a device next to nothing."""
+    content = RecordDict({protocol.UPLINK: ConfigRecord({"step": protocol.HELLO})})
+    return Message(content, node, protocol.MESSAGE_TYPE)
+
+
+def _listed(numbers: list[int]) -> str:
+    return ", ".join(map(str, numbers[:20])) + (", …" if len(numbers) > 20 else "")
