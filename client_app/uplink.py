@@ -53,7 +53,7 @@ def report(
     message: Message, context: Context, gradient: Vector, buffers: Vector, facts: dict[str, float]
 ) -> Message:
     """Keep the gradient, and answer with scalars: the codec's, and `facts`."""
-    asked, key, fields = envelope(message), key_of(message), {}
+    asked, key, fields = envelope(message), key_of(message), dict[str, Any]()
     vectors: Any = message.content.get(protocol.VECTORS)
     reference = None if vectors is None else view(vectors["reference"])
     codec, idle = _codec(asked["codec"]), _idle_tensors(gradient, asked["sizes"])
@@ -69,7 +69,8 @@ def report(
     vector = kept if alias is None else b""
     context.state[_KEPT] = raw(vector=vector, buffers=pack_floats(buffers), purpose=purpose)
     scalars = {name: float(value) for name, value in (Reported(numbers) | facts).items()}
-    return reply(message, {protocol.REPORT: record(MetricRecord, scalars)}, idle=idle, **fields)
+    fields |= {"idle": idle} if idle else {}  # Flower's size mods cannot count an empty list.
+    return reply(message, {protocol.REPORT: record(MetricRecord, scalars)}, **fields)
 
 
 def upload(message: Message, context: Context) -> Message:

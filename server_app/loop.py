@@ -39,7 +39,9 @@ def build_strategy(settings: Settings, buffers: list[str]) -> UplinkStrategy:
     kind = locate(settings.method.target, "method._target_", settings.workdir)
     setup = {name: getattr(settings, name) for name in Setup.model_fields}
     step, options = settings.train.learning_rate, settings.method.arguments
-    return kind(step=step, buffers=buffers, **setup, **options)
+    strategy = kind(step=step, buffers=buffers, **setup, **options)
+    strategy._in_an_app = False
+    return strategy
 
 
 class Run:

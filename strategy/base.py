@@ -53,7 +53,8 @@ class UplinkStrategy(Method, Serving):
         """The last round that was finished."""
         self._enclosed: dict[str, ConfigRecord] = {}
         self._buffer_names = None if buffers is None else set(buffers)
-        self._brief: dict[str, str] = {}
+        self._in_an_app = True
+        self._brief: dict[str, Any] = {}
         self._device_states = DeviceStates({})
 
     def configure_train(
@@ -85,11 +86,14 @@ class UplinkStrategy(Method, Serving):
 
     def connect(self, grid: Grid) -> int:
         """Wait for the devices if that is yet to do, and return their number."""
-        if not self.roster.nodes:
+        if not self.roster.size:
             wanted, channel = self.setup.devices, self.setup.channel
-            self.roster.gather(grid, len(channel.link(wanted)) if channel.cell_file else wanted)
-            self.setup = self.setup.model_copy(update={"devices": len(self.roster.nodes)})
-        return len(self.roster.nodes)
+            wanted = len(channel.link(wanted)) if channel.cell_file else wanted
+            least = self.least_nodes("min_train_nodes", "min_available_nodes")
+            least = least or (0 if wanted or not self._in_an_app else 2)
+            self.roster.gather(grid, wanted, least)
+            self.setup = self.setup.model_copy(update={"devices": self.roster.size})
+        return self.roster.size
 
     def prepare(self, arrays: ArrayRecord, devices: int) -> None:
         """Fix the model's layout and the cell. The first round does this by itself."""
@@ -99,7 +103,7 @@ class UplinkStrategy(Method, Serving):
             "sizes": json.dumps(self.layout.parameters.sizes),
             "buffers": json.dumps(list(self.layout.buffers.arrays)),
             "keys": self.app_keys(),
-            "legacy": "yes" * (self._legacy is not None),
+            "legacy": self._legacy is not None,
         }
 
     def measure_losses(self, devices: list[int], arrays: ArrayRecord) -> dict[int, float]:
@@ -134,6 +138,7 @@ class UplinkStrategy(Method, Serving):
             *(grid, self.roster, self._device_states, self.setup.seed, number, self._timeout_s),
             {protocol.ARRAYS: arrays, protocol.CONFIG: config, **self._enclosed},
             self._brief,
+            self.roster.connected() if self._in_an_app else list(range(count)),
         )
         self._playing = play(self, self._devices, {name: view(a) for name, a in arrays.items()})
         self._advance(None)

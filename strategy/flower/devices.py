@@ -56,6 +56,8 @@ class Devices:
     """The records that go to every device that trains: the model and the app's config."""
     brief: dict[str, str]
     """What a device must know to code its gradient."""
+    available: list[int]
+    """The devices to sample from."""
 
     def train(
         self, sampled: list[int], reference: Callable[[int], Vector | None], names: Iterable[str]

@@ -14,8 +14,10 @@ from spfl.channel import protocol
 from spfl.errors import SpflError
 
 _POLL_S = 0.05
-# Once every device has answered, this long is left for a rival claim that is on its way.
+# Once enough devices have answered, this long is left for the answers that are on their way,
 _GRACE_S = 15.0
+# and this long for nodes that are still connecting.
+_STRAGGLER_S = 1.0
 # A greeting is repeated after these waits, which double: when it failed, and when it may be lost.
 _FAILED_S, _LOST_S, _LONGEST_S = 0.5, 30.0, 300.0
 _TRIES = 3
@@ -27,7 +29,9 @@ class Roster:
 
     def __init__(self, timeout_s: float) -> None:
         self.nodes: dict[int, int] = {}
-        """The node of each device."""
+        """The node of each device that has had one."""
+        self.size = 0
+        """The number of devices, connected or not. It is 0 until they have been gathered."""
         self._timeout_s = timeout_s
         self._asked: dict[str, int] = {}
         self._claims: dict[int, int] = {}
@@ -40,57 +44,47 @@ class Roster:
         self._warned: set[int] = set()
         self._federation = 0
 
-    def gather(self, grid: Grid, devices: int | None) -> int:
-        """Wait for every device, and return their number. By default the nodes say what it is."""
-        deadline = time.monotonic() + self._timeout_s
+    def gather(self, grid: Grid, devices: int | None, least: int | None = None) -> None:
+        """Wait for every device, or for `least` of them. Without `devices`, the nodes count."""
+        began = changed = time.monotonic()
+        seen = 0
         while True:
             self._listen(grid)
-            wanted = devices or self._federation
-            claims: dict[int, list[int]] = {}
-            for node, device in self._claims.items():
-                if node in self._online and device < wanted:
-                    claims.setdefault(device, []).append(node)
-            for device, nodes in sorted(claims.items()):
-                if len(nodes) > 1:
-                    raise SpflError(
-                        f"Device {device} is claimed by {len(nodes)} nodes: "
-                        f"{_listed(nodes)}. Give each node its own partition-id."
-                    )
-            if wanted and len(claims) == wanted:
-                deadline = min(deadline, time.monotonic() + _GRACE_S)
-                if not self._asked or time.monotonic() > deadline:
-                    self.nodes = {device: nodes[0] for device, nodes in claims.items()}
-                    return wanted
-            elif time.monotonic() > deadline or self._hopeless(wanted):
-                raise SpflError(self._shortfall(wanted, claims))
+            wanted, now = devices or self._federation, time.monotonic()
+            claimed = self._claimed(wanted)
+            if len(claimed) != seen:
+                seen, changed = len(claimed), now
+            late = now > began + self._timeout_s
+            if wanted and len(claimed) >= min(least or wanted, wanted):
+                patience = _GRACE_S if self._asked else _STRAGGLER_S * (len(claimed) < wanted)
+                if late or now >= changed + patience:
+                    self.size, self.nodes = wanted, claimed
+                    return
+            elif late or self._hopeless(wanted):
+                raise SpflError(self._shortfall(wanted, claimed))
             time.sleep(_POLL_S)
 
     def refresh(self, grid: Grid) -> None:
-        """Give a device whose node is gone or silent to a new node that claims it."""
+        """Give a device whose node is missing, gone or silent to a node that claims it."""
         self._listen(grid)
         for node, device in self._claims.items():
             held = self.nodes.get(device)
-            if held in (None, node) or node not in self._online:
+            if held == node or device >= self.size or node not in self._online:
                 continue
             if not self.online(device) or (held in self._silent and node not in self._silent):
                 self.nodes[device] = node
             elif node not in self._warned | self._silent:
                 self._warned.add(node)
-                log(
-                    WARNING,
-                    "Node %d also claims device %d, which node %d holds.",
-                    node,
-                    device,
-                    held,
-                )
+                text = "Node %d also claims device %d, which node %d holds."
+                log(WARNING, text, node, device, held)
 
     def wait_for(self, grid: Grid, least: int) -> None:
         """Refresh. If too few devices are online, wait a bounded time for more to come back."""
-        if least > len(self.nodes):
-            raise SpflError(f"The strategy needs {least} nodes, of only {len(self.nodes)} devices.")
+        if least > self.size:
+            raise SpflError(f"The strategy needs {least} nodes, of only {self.size} devices.")
         deadline = time.monotonic() + self._timeout_s
         self.refresh(grid)
-        while sum(map(self.online, self.nodes)) < least:
+        while len(self.connected()) < least:
             if time.monotonic() > deadline:
                 who = "Every device has" if least == 1 else f"{least} are needed, but some have"
                 raise SpflError(f"{who} been offline for {self._timeout_s:g} s.")
@@ -99,12 +93,30 @@ class Roster:
 
     def online(self, device: int) -> bool:
         """Whether Flower lists the device's node, and that has not become another device."""
-        node = self.nodes[device]
+        node = self.nodes.get(device)
         return node in self._online and self._claims.get(node, device) == device
+
+    def connected(self) -> list[int]:
+        """The devices that are online, in order."""
+        return sorted(filter(self.online, self.nodes))
 
     def heard(self, device: int, answered: bool) -> None:
         """Note whether the device's node answered its last message."""
         (self._silent.discard if answered else self._silent.add)(self.nodes[device])
+
+    def _claimed(self, wanted: int) -> dict[int, int]:
+        """The node of each of the first `wanted` devices that has one. Two nodes are an error."""
+        claims: dict[int, list[int]] = {}
+        for node, device in self._claims.items():
+            if node in self._online and device < wanted:
+                claims.setdefault(device, []).append(node)
+        for device, nodes in sorted(claims.items()):
+            if len(nodes) > 1:
+                raise SpflError(
+                    f"Device {device} is claimed by {len(nodes)} nodes: "
+                    f"{_listed(nodes)}. Give each node its own partition-id."
+                )
+        return {device: nodes[0] for device, nodes in claims.items()}
 
     def _listen(self, grid: Grid) -> None:
         before, self._online = self._online, set(grid.get_node_ids())
@@ -165,7 +177,9 @@ class Roster:
         else:
             text = "No node said how many devices there are. Set devices, or num-partitions."
         for node, reason in list(self._refused.items())[:3]:
-            text += f" Node {node} was refused: {reason}."
+            text += f" Node {node} was refused: {reason.rstrip('.')}."
+        if any("ArrayRecord" in reason or "fitins" in reason for reason in self._refused.values()):
+            text += " A mod that needs the model, as those for privacy do, goes after uplink_mod."
         if 0 < self._federation < wanted:
             return f"{text} The nodes say that num-partitions={self._federation}."
         return f"{text} The wait is server.connect_timeout_s={self._timeout_s:g}."

@@ -8,12 +8,7 @@ from spfl.strategy.round.method import Method
 
 def report(method: Method, devices: Devices) -> Answers[Report]:
     """Each sampled device's report, or why there is none."""
-    everyone = len(method.link)
-    sampled = sample(everyone, method.sample_size(everyone), method.setup.seed, devices.round)
+    everyone, available = len(method.link), set(devices.available)
+    order = Key(method.setup.seed, devices.round).stream("sampling").permutation(everyone).tolist()
+    sampled = sorted([d for d in order if d in available][: method.sample_size(len(available))])
     return devices.train(sampled, method.reference, method.codec.reports)
-
-
-def sample(devices: int, count: int, seed: int, server_round: int) -> list[int]:
-    """The devices that take part, in order. They are the same for every method."""
-    order = Key(seed, server_round).stream("sampling").permutation(devices)
-    return sorted(order[:count].tolist())

@@ -48,7 +48,8 @@ class Network(LocalGrid):
 
 def test_a_lost_greeting_is_repeated():
     with closing(Network(loses=lambda step: len(grid.sent) == 1)) as grid:
-        assert Roster(timeout_s=4).gather(grid, 2) == 2 and len(grid.sent) == 2
+        (roster := Roster(timeout_s=4)).gather(grid, 2)
+        assert roster.connected() == [0, 1] and len(grid.sent) == 2
 
 
 def test_a_failed_greeting_is_repeated():
@@ -58,7 +59,8 @@ def test_a_failed_greeting_is_repeated():
         return TOY(message, context)
 
     with closing(Network(app)) as grid:
-        assert Roster(timeout_s=300).gather(grid, 2) == 2 and len(grid.sent) == 2
+        (roster := Roster(timeout_s=300)).gather(grid, 2)
+        assert roster.connected() == [0, 1] and len(grid.sent) == 2
 
 
 def test_a_node_that_comes_back_as_another_device_is_not_taken_for_the_old_one():
