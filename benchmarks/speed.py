@@ -12,6 +12,7 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).parents[1] / "tests/support"))
 
 import allocation
+import big_table
 import coding
 import deployed
 import footprint
@@ -31,6 +32,7 @@ PARTS = {
     "resnet": footprint.resnet,
     "device": footprint.one_device,
     "deployed": deployed.against_fedavg,
+    "table": big_table.against_pandas,
 }
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The settings of the examples: where they come from, and how they are dealt out."""
 
+from collections.abc import Mapping
 from typing import Any, Literal
 
 from pydantic import ConfigDict, field_validator
@@ -16,6 +17,12 @@ class Partition(Group):
     samples_per_device: int | None = setting(
         None, "Use at most this many for each device, on average", "example", ge=1
     )
+
+
+def _is_standard(run: Mapping[str, Any]) -> bool:
+    """Whether a stored run classified a data set that needs neither rescaling nor safeguards."""
+    known = run.get("data.name", "digits") in ("digits", "cifar10", "fashion_mnist")
+    return known and run.get("task.name") != "regression" and not run.get("data.pixel_range")
 
 
 class Data(Group):
@@ -39,15 +46,25 @@ class Data(Group):
     dataset: str | None = setting(None, "`flwr`: the data set's name or folder")
     partitioner: dict[str, Any] | None = setting(None, "`flwr`: a partitioner, with `_target_`")
     input_column: str | list[str] | None = setting(
-        None, "`csv`, `flwr`: the inputs, for `csv` a list; null for the other columns"
+        None, "`csv`, `flwr`: the features; null for all that give no label away"
     )
     label_column: str | list[str] = setting(
-        "label", "`csv`, `flwr`: the labels; for `csv` also a list of targets"
+        "label", "`csv`, `flwr`: the labels, or a list of targets"
     )
     holdout: float | None = setting(
         None, "Score on this share of the training set, not on the test set", ge=0, le=0.5
     )
     test_examples: int | None = setting(None, "Evaluate on at most this many", "example", ge=1)
+    standardise: bool | None = setting(
+        None,
+        "Rescale arrays, dim images and a regression's targets; null for those that need it",
+        former=lambda run: None if _is_standard(run) else False,
+    )
+    safeguards: bool = setting(
+        True,
+        "False keeps repeats and give-away columns, draws augmentation once, and warns of doubts",
+        former=_is_standard,
+    )
 
     @field_validator("pixel_range")
     @classmethod

@@ -15,6 +15,7 @@ PACKAGES = {
     "ray": ("flwr[simulation]=={flwr}",),
     "submitit": ("hydra-submitit-launcher>=1.2,<1.3", "submitit>=1.5.4"),
     "flwr_datasets": ("flwr-datasets>=0.5",),
+    "pandas": ("pandas>=2.2.2",),
     "torchvision": ("torchvision", "torch=={torch}"),
 }
 # A torch such as 2.13.0+cpu comes from PyTorch's own index, and PyPI's torchvision does not fit it.

@@ -1,73 +1,71 @@
-"""Check that a training set and a test set belong together, and are not the same."""
-
-from collections import Counter
+"""Check that a training set and a test set belong together."""
 
 import numpy as np
 
 from spfl.channel.vectors import Values
+from spfl.conf.schema import Settings
 from spfl.errors import SettingError
 from spfl.workload.examples import Examples, Part, Reading, listed
 
-# A test set has leaked if it repeats this much more than the training set repeats itself.
-_LEAK_SHARE = 0.1
-_FEW_REPEATS = 3
-_MOSTLY = 0.9
-_ODD_SPREAD = 8
+_ODD_RATIO = 8
 _IMPOSSIBLE_SPREAD = 50
 _SAMPLE = 1000
+# Fewer values than this say nothing of a scale, and fewer labels nothing of being quantities.
+_MANY = 20
+# Wider rows are pictures or signals, whose columns share one scale.
+_MOST_COLUMNS = 256
 
 
-def _repeats(train: list[int], test: list[int]) -> tuple[int, float]:
-    """How many of `test` are in `train`, and the share of `train` that recurs within it."""
-    seen = Counter(train)
-    natural = sum(count for count in seen.values() if count > 1) / max(len(train), 1)
-    return sum(row in seen for row in test), natural
-
-
-def is_copy(train: Part, test: Part) -> bool:
-    """Whether `test` is taken from `train`, beyond what inputs with few values would explain."""
-    ours, theirs = (
-        [
-            hash((x.tobytes(), str(y.tolist())))
-            for x, y in zip(part.inputs, part.labels, strict=True)
-        ]
-        for part in (train, test)
-    )
-    count, natural = _repeats(ours, theirs)
-    return count > _MOSTLY * len(theirs) and (natural < 0.5 or ours == theirs)
-
-
-def pair(train: Examples, test: Examples, reading: Reading) -> None:
-    """Refuse a pair whose score would mean nothing, and warn of one whose score may mislead."""
+def pair(train: Examples, test: Examples, settings: Settings, reading: Reading) -> None:
+    """Refuse a pair whose score would mean nothing."""
     if train.classes:
         _same_labels(present(train), present(test), train.classes, reading)
-        _plausible_classes(np.concatenate([train.labels, test.labels]), train.classes, reading)
-    inputs = [train.inputs, test.inputs]
-    if train.inputs.dtype != test.inputs.dtype:
-        inputs = [part.batch(slice(None))[0].astype(np.float32) for part in (train, test)]
-    count, natural = _repeats(*([hash(row.tobytes()) for row in rows] for rows in inputs))
-    share = count / len(test)
-    if share >= _MOSTLY or (count > _FEW_REPEATS and share > natural + _LEAK_SHARE):
-        reading.warnings.append(
-            f"THE TEST SET REPEATS THE TRAINING SET: {count:,} of its {len(test):,} inputs are "
-            "also trained on, so the score does not tell how the model does on new data."
+        if settings.task.loss is None:  # Whoever names the loss has said what the labels are.
+            _plausible_classes(np.concatenate([train.labels, test.labels]), train.classes, reading)
+    if train.inputs.dtype == np.uint8 and 0 < spread(train) < 4 / 255:
+        reading.doubt(
+            "Most pixels lie within one grey level of each other, so the images are nearly blank. "
+            "Set data.pixel_range=[BLACK,WHITE]."
         )
-    elif count:
-        reading.remarks.append(f"test inputs that are also training inputs: {count:,}")
-    if _ratio(ours := spread(train), theirs := spread(test)) > _ODD_SPREAD:
-        reading.warnings.append(
-            f"The training inputs have a spread of {ours:.3g} and the test inputs of {theirs:.3g}. "
-            "Are they on the same scale?"
-        )
-    if train.inputs.dtype == np.uint8 and 0 < ours < 4 / 255:
-        reading.warnings.append(
-            "Most pixels lie within one grey level of each other. If a few bright ones set the "
-            "scale, or the images are masks, set data.pixel_range=[BLACK,WHITE]."
-        )
+
+
+def same_scale(train: Part, test: Part, classifies: bool, reading: Reading) -> None:
+    """Refuse splits that were saved in different units, as a whole or in one column."""
+    pairs = {} if classifies else {"targets": (train.labels, test.labels)}
+    if (train.inputs.dtype == np.uint8) == (test.inputs.dtype == np.uint8):
+        pairs["inputs"] = train.inputs, test.inputs
+    for what, arrays in pairs.items():
+        samples = [array[:: len(array) // _SAMPLE + 1] for array in arrays]
+        width = samples[0][0].size
+        width = width if samples[0].ndim == 2 and width <= _MOST_COLUMNS else 1
+        names = [f"{what} in column {number}" for number in range(width)] if width > 1 else [what]
+        if what == "inputs" and len(columns := reading.schema.get("columns", ())) and width > 1:
+            names = [f"values of {name}" for name, kinds in columns for _ in kinds or [name]]
+        for name, *values in zip(names, *(s.reshape(-1, width).T for s in samples), strict=True):
+            ours, theirs = (v[:: len(v) // 10**5 | 1].astype(float) for v in values)
+            if _differ_in_scale(ours, theirs):
+                reading.doubt(
+                    f"The {name} run from {np.nanmin(ours):g} to {np.nanmax(ours):g} in training, "
+                    f"but from {np.nanmin(theirs):g} to {np.nanmax(theirs):g} in the test set. "
+                    "Save both on the same scale, or if they do differ, set data.safeguards=false."
+                )
+
+
+def _differ_in_scale(*splits: Values) -> bool:
+    """Whether one split is many times the other throughout, or lies far apart from it."""
+    ours, theirs = (values[np.isfinite(values) & (values != 0)] for values in splits)
+    if min(len(ours), len(theirs)) < _MANY:
+        return False
+    levels = (0.3, 0.6, 0.9)
+    ratios = np.quantile(np.abs(ours), levels) / np.quantile(np.abs(theirs), levels)
+    (low, high), (other_low, other_high) = (np.quantile(v, (0.01, 0.99)) for v in (ours, theirs))
+    widths = high - low, other_high - other_low
+    apart = min(widths) > 0 and max(low - other_high, other_low - high) > 2 * max(widths)
+    return bool(apart or ratios.min() > _ODD_RATIO or ratios.max() < 1 / _ODD_RATIO)
 
 
 def against_server(train: Examples, reading: Reading) -> None:
-    """The same for a device's own data, from what the schema says of the server's."""
+    """Check a device's own data against what the schema says of the server's."""
     ours, theirs = spread(train), reading.schema["spread"]
     if train.inputs.dtype != np.uint8 and _ratio(ours, theirs) > _IMPOSSIBLE_SPREAD:
         raise SettingError(
@@ -106,6 +104,11 @@ def _same_labels(trained: set[int], tested: set[int], classes: list[str], readin
             "Is the test set unlabelled, or labelled in another way?"
         )
     _refuse_shift(trained, tested, classes)
+    if "-1" in (classes[label] for label in trained - tested) and len(tested) > 1:
+        reading.doubt(
+            "Only training examples have the label -1, so it may mean 'no label'. Remove them, "
+            "or if it is a class, add some to the test set."
+        )
     if tested - trained:
         reading.warnings.append(
             f"Some test classes have no training examples: {names(tested - trained)}."
@@ -131,14 +134,27 @@ def _refuse_shift(trained: set[int], tested: set[int], classes: list[str]) -> No
 
 
 def _plausible_classes(labels: Values, classes: list[str], reading: Reading) -> None:
-    used = [classes[label] for label in np.unique(labels)]
-    if len(used) == 1:
-        reading.warnings.append(f"Every example is of the class {used[0]}, so nothing is learnt.")
-    if len(classes) > 20 and len(classes) > len(labels) / 4:
-        reading.warnings.append(
-            f"There are {len(classes):,} classes for {len(labels):,} examples. "
-            "If the labels are quantities, set task=regression."
+    counts = {classes[label]: int(n) for label, n in enumerate(np.bincount(labels)) if n}
+    if_classes = "set task.loss=cross_entropy"
+    if len(counts) == 1:
+        reading.doubt(
+            f"Every example is of the class {min(counts)}, so any model scores 100%. Check the "
+            f"labels, or to train all the same, {if_classes}."
         )
-    spellings = Counter(name.casefold().strip() for name in used)
-    if alike := [name for name in used if spellings[name.casefold().strip()] > 1]:
-        reading.warnings.append(f"These are read as different classes: {listed(map(repr, alike))}.")
+    if len(counts) <= _MANY or reading.schema.get("named"):
+        return
+    sizes = np.array(list(counts.values()))
+    doubtful = (sizes == 1).mean() > 0.5
+    if (
+        all(name.removeprefix("-").isdecimal() for name in counts)
+        and "scales" not in reading.schema
+    ):
+        numbers = sorted(map(int, counts))
+        # Classes are numbered from 0 or 1 without gaps, and few of them are rare.
+        numbered = numbers[0] >= 0 and numbers[-1] <= 1.1 * len(numbers)
+        doubtful = not numbered or (sizes <= 2).mean() > 0.1 or sizes.mean() < 4
+    if doubtful:
+        reading.doubt(
+            f"The {len(labels):,} labels take {len(counts):,} values ({listed(counts, 3)}). "
+            f"If they are quantities, set task=regression; if classes, {if_classes}."
+        )

@@ -1,72 +1,35 @@
-"""A table with a row for each example: its features, and a column of labels."""
+"""Read the examples in CSV files: find the files, their header, and a column that splits them."""
 
 import unicodedata
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from spfl.conf.examples import Data
+from spfl.conf.schema import Settings
 from spfl.errors import SettingError
-from spfl.readers import table
+from spfl.readers import numerals, table
 from spfl.readers.text import plain_name, read_text
-from spfl.workload import splits
-from spfl.workload.columns import Sheet, choose_features, is_gap
-from spfl.workload.examples import Part, Parts, Reading, listed
+from spfl.workload import columns, splits
+from spfl.workload.columns import Sheet
+from spfl.workload.examples import Parts, Reading, listed
 
+# A million rows of 25 numbers in full precision. Reading takes about ten times that in memory.
+_MOST_MIB = 512
 _SUFFIXES = (".csv", ".tsv", ".txt")
-_OTHER_LABELS = ("labels", "class", "target")
+_OTHER_LABELS = {"labels", "class", "target"}
 _SPLIT_COLUMNS = ("split", "set", "subset")
 
 
-def read(data: Data, classifies: bool, reading: Reading) -> Parts:
-    """The splits of one file, or of a folder with train.csv and test.csv. Gaps are NaN."""
+def read(settings: Settings, reading: Reading) -> Parts:
+    """The splits of one file, or of a folder with train.csv and test.csv."""
     sheets: dict[str, Sheet] = {}
-    for split, path in _files(Path(data.root), reading).items():
-        with _naming(path):
-            sheet = _sheet(path, _names(data.label_column), reading)
+    given = settings.data.label_column
+    for split, path in _files(Path(settings.data.root), reading).items():
+        with table.naming(f"Table {path}"):
+            sheet = _sheet(path, [given] if isinstance(given, str) else given, reading)
             sheets |= _by_split_column(sheet, reading) if split is None else {split: sheet}
-    if not sheets:
-        return {}
-    first = next(iter(sheets.values()))
-    with _naming(first.origin):
-        wanted = _names(data.input_column) if data.input_column else None
-        features = reading.agree("columns", lambda: choose_features(first, wanted, reading))
-    parts = {}
-    for split, sheet in sheets.items():
-        with _naming(sheet.origin):
-            inputs = np.column_stack([sheet.encoded(*feature, reading) for feature in features])
-            labels = sheet.class_names() if classifies else sheet.targets()
-        if gaps := int(np.isnan(inputs).any(1).sum()):
-            if data.pixel_range:
-                raise SettingError(f"Table {sheet.origin}: {gaps:,} rows have empty cells.")
-            reading.warnings.append(
-                f"In {sheet.origin}, empty cells are filled with their column's mean "
-                f"({gaps:,} of {len(inputs):,} rows)."
-            )
-        parts[split] = Part(inputs, labels, sheet.origin)
-    return parts
-
-
-@contextmanager
-def _naming(path: object) -> Iterator[None]:
-    try:
-        yield
-    except SettingError:
-        raise
-    except ValueError as error:
-        raise SettingError(f"Table {path}: {error}.") from None
-
-
-def _normal(text: str) -> str:
-    """One spelling for accents and for full-width digits, whichever system saved them."""
-    return unicodedata.normalize("NFKC", text)
-
-
-def _names(columns: str | list[str]) -> list[str]:
-    names = [columns] if isinstance(columns, str) else columns
-    return [plain_name(_normal(name)) for name in names]
+    return columns.encode(sheets, settings, reading)
 
 
 def _files(root: Path, reading: Reading) -> dict[str | None, Path]:
@@ -92,56 +55,55 @@ def _files(root: Path, reading: Reading) -> dict[str | None, Path]:
 
 
 def _sheet(path: Path, labels: list[str], reading: Reading) -> Sheet:
-    text = _normal(read_text(path, "table"))
-    found = table.parse(text, lambda h: len(h) > 1 and set(labels) <= set(h), comments=False)
-    if found is None and labels == ["label"]:
-        found = table.parse(
-            text, lambda h: len(h) > 1 and len(set(h) & set(_OTHER_LABELS)) == 1, False
-        )
+    text = read_text(path, "table", _MOST_MIB)
+    labels = [unicodedata.normalize("NFKC", label) for label in labels]
+    names = set(map(plain_name, labels))
+    found = table.parse(text, lambda h: len(h) > 1 and names <= set(h), comments=False)
+    if found is None and names == {"label"}:
+        found = table.parse(text, lambda h: len(h) > 1 and len(_OTHER_LABELS & set(h)) == 1, False)
         if found is not None:
-            labels = [name for name in _OTHER_LABELS if name in found.header]
+            labels = [title for title in found.cells if plain_name(title) in _OTHER_LABELS][:1]
             reading.remarks.append(f"the column {labels[0]} holds the labels")
-    if found is None:
-        start = next((line for line in text.split("\n") if set(line) & set(",;\t|")), text[:80])
+    if found is None or _header_is_data(found, {plain_name(label) for label in labels}):
+        start = next((line for line in text[:9999].split("\n") if set(line) & set(",;\t|")), text)
         raise ValueError(
             f"no header has the column {listed(labels)} beside others; set data.label_column, or "
-            f"add a header. The table starts: {' '.join(start.split())[:200]}"
+            f"add a header. The table starts: {' '.join(start[:200].split())}"
         )
-    header = found.header
-    if twice := [name for name in header if name and header.count(name) > 1]:
-        raise ValueError(f"the column {twice[0]} appears twice")
-    places = [header.index(name) for name in labels]
-    rows, unlabelled = [], []
-    for line, cells in found.rows:
-        if any("\n" in cell and cell.count(found.separator) >= len(header) for cell in cells):
-            raise ValueError(f"a quotation mark before line {line} is not closed")
-        if any(is_gap(cells[place]) for place in places):
-            unlabelled.append(line)
-        elif plain_name(cells[places[0]]) != labels[0] or list(map(plain_name, cells)) != header:
-            rows.append((line, cells))  # Files that were joined repeat their header.
-    if not rows:
-        raise ValueError("it has no rows with a label")
-    if unlabelled:
-        reading.warnings.append(
-            f"Skipped lines of {path} that have no label: {listed(unlabelled)}."
-        )
-    return Sheet(str(path), table.Table(header, rows, found.separator), labels)
+    return columns.sheet(str(path), found, labels, reading)
+
+
+def _header_is_data(found: table.Table, labels: set[str]) -> bool:
+    """Whether a table has no header, and a row only happens to hold the label's name."""
+    numbers, recurs = [], False
+    for title, cells in found.cells.items():
+        below = numerals.sample(cells)
+        if numerals.is_number(title):
+            numbers.append(title)
+        elif not numerals.is_gap(title) and any(map(numerals.is_number, below)):
+            return False
+        recurs |= title in below and not numerals.is_number(title)
+    if recurs or labels.isdisjoint(map(plain_name, numbers)):
+        return recurs and bool(numbers)
+    # Numbers are names where they count the columns, as pandas writes them, or are years.
+    counted = all(map(str.isdecimal, numbers)) and set(np.diff(list(map(int, numbers)))) == {1}
+    return not counted or found.cells.index[:1].tolist() != [2]
 
 
 def _by_split_column(sheet: Sheet, reading: Reading) -> dict[str, Sheet]:
     """The rows of each split, if a column says which is which. Otherwise all are `train`."""
-    for name in _SPLIT_COLUMNS:
-        cells = [cell.lower() for cell in sheet.columns.get(name, ())]
-        words = {split: splits.named(split, set(cells)) for split in splits.NAMES}
-        if name in sheet.labels or not any(words.values()):
+    for name in (n for n in _SPLIT_COLUMNS if n in sheet.cells and n not in sheet.labels):
+        cells = sheet.cells[name].str.lower()
+        words = {split: splits.named(split, cells.unique()) for split in splits.NAMES}
+        if not any(words.values()):
             continue
-        if odd := set(cells).difference(*words.values()):
+        if odd := set(cells.unique()).difference(*words.values()):
             raise ValueError(f"the column {name} has {min(odd)!r}, which is not train or test")
         reading.remarks.append(f"the column {name} gives the split")
         if unused := words["train"][1:] + words["test"][1:]:
             reading.remarks.append(f"skipped the rows marked {listed(unused)}")
         return {
-            split: sheet.where(name, [cell == words[split][0] for cell in cells])
+            split: replace(sheet, cells=sheet.cells[cells == words[split][0]].drop(columns=name))
             for split in reading.splits
             if words[split]
         }

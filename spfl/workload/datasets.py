@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +10,19 @@ import numpy as np
 
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values
+from spfl.conf.extras import require
 from spfl.conf.schema import Settings
 from spfl.errors import SettingError
 from spfl.workload import (
     archive,
     checks,
-    csv_table,
     flower_datasets,
     image_folder,
     inputs,
     labels,
     own_data,
     partition,
+    repeats,
     splits,
     standard,
 )
@@ -64,14 +65,13 @@ def for_device(settings: Settings, schema: dict[str, Any], own_root: str | None)
         settings = settings.model_copy(update={"data": data})
     if (latest := _latest.get(_identity(settings))) and latest[0] == schema:
         return latest[1]
-    reading = Reading(("train",), schema=dict(schema))
+    reading = _reading(settings, splits=("train",), schema=dict(schema))
     parts = _read(settings, reading)
     train = _examples(parts, settings, reading)["train"]
     same = schema["digest"] is not None and schema["digest"] == _digest(parts["train"])
     if same or own_root is None:  # What the server scores on must not be trained on.
-        train, _ = splits.divide(train, settings, schema["unsplit"])
-    if "moments" in schema:
-        train = inputs.standardised({"train": train}, reading)["train"]
+        train, _ = splits.divide(train, settings, schema["unsplit"], reading)
+    train = _finished(train, parts["train"], settings, reading)
     if not same:
         checks.against_server(train, reading)
         for warning in reading.warnings:
@@ -101,7 +101,7 @@ def shards(settings: Settings, train: Examples, devices: int) -> list[Values]:
 
 def _both(settings: Settings, need_train: bool) -> tuple[Loaded, Examples | None]:
     share = settings.data.holdout
-    reading = Reading(need_train=need_train or bool(share))
+    reading = _reading(settings, need_train=need_train or bool(share))
     parts = _read(settings, reading)
     sets = _examples(parts, settings, reading)
     digests = {_DIGESTS[split]: _digest(part) for split, part in parts.items()}
@@ -110,27 +110,49 @@ def _both(settings: Settings, need_train: bool) -> tuple[Loaded, Examples | None
         reading.remarks.append(
             "there is no test split, so the seed holds a fifth of each class out"
         )
-    if "train" in sets:
-        sets["train"], scored = splits.divide(sets["train"], settings, unsplit)
-        sets["test"] = sets["test"] if scored is None else scored
+    train, test = sets.get("train"), sets.get("test")
+    if train is not None:
+        train, scored = splits.divide(train, settings, unsplit, reading)
+        if scored is None:
+            checks.same_scale(parts["train"], parts["test"], settings.task.classifies, reading)
+        test = repeats.unseen(train, sets["test"], reading) if scored is None else scored
+    assert test is not None
     if share:
         reading.remarks.append(f"data.holdout={share:g} is scored, and the test set is not")
-    if _is_table(settings):
-        sets = inputs.standardised(sets, reading)
-    train, test = sets.get("train"), sets["test"]
+    inputs.decide_scales(test if train is None else train, settings, reading)
+    test, present = inputs.standardised(test, reading.schema), checks.present(test)
     if train is not None:
-        checks.pair(train, test, reading)
+        train = _finished(train, parts["train"], settings, reading)
+        present |= checks.present(train)
+        checks.pair(train, test, settings, reading)
     schema = reading.schema | {
         "unsplit": unsplit,
         "digest": digests.get("training data"),
         "spread": checks.spread(test),
-        "present": sorted(set().union(*map(checks.present, sets.values()))),
+        "present": sorted(present),
     }
     if (most := settings.data.test_examples) is not None and most < len(test):
         reading.remarks.append(f"data.test_examples picks {most:,} of {len(test):,}")
         test = test.take(np.sort(Key(0).stream("test").permutation(len(test))[:most]))
     note = _note(train, test, "held-out" if share else "test", reading.remarks)
     return Loaded(test, note, list(dict.fromkeys(reading.warnings)), digests, schema), train
+
+
+def _reading(settings: Settings, **wanted: Any) -> Reading:
+    data = settings.data
+    return Reading(safeguards=data.safeguards, rescales=data.standardise is not False, **wanted)
+
+
+def _finished(train: Examples, part: Part, settings: Settings, reading: Reading) -> Examples:
+    """The training set as a model gets it, and the way to draw it anew if `part` has one."""
+
+    def redraw(rows: Values, key: Key, use: str) -> Examples:
+        assert part.redraw is not None
+        again = _reading(settings, splits=("train",), schema=reading.schema)
+        fresh = _examples({"train": part.redraw(rows, key, use)}, settings, again)["train"]
+        return inputs.standardised(fresh, reading.schema)
+
+    return replace(inputs.standardised(train, reading.schema), redraw=part.redraw and redraw)
 
 
 def _read(settings: Settings, reading: Reading) -> Parts:
@@ -142,7 +164,10 @@ def _read(settings: Settings, reading: Reading) -> Parts:
             case "npz":
                 parts = archive.read(root, reading)
             case "csv":
-                parts = csv_table.read(data, settings.task.classifies, reading)
+                require("pandas", "data=csv")  # A device's install leaves it out.
+                from spfl.workload import csv_table
+
+                parts = csv_table.read(settings, reading)
             case "flwr":
                 parts = flower_datasets.read(settings, reading)
             case "custom":
@@ -164,14 +189,10 @@ def _examples(parts: Parts, settings: Settings, reading: Reading) -> dict[str, E
     arrays = {split: part.inputs for split, part in parts.items()}
     if settings.data.name == "folder":  # Its reader has scaled them.
         reading.agree("shape", lambda: list(next(iter(arrays.values())).shape[1:]))
-    elif not _is_table(settings):
+    elif "columns" not in reading.schema or settings.data.pixel_range:
         arrays = inputs.settled(parts, settings, reading)
     classes = reading.schema["classes"]
-    return {split: Examples(arrays[split], answers[split], classes) for split in parts}
-
-
-def _is_table(settings: Settings) -> bool:
-    return settings.data.name == "csv" and settings.data.pixel_range is None
+    return {s: Examples(arrays[s], answers[s], classes, part.rows) for s, part in parts.items()}
 
 
 def _identity(settings: Settings) -> str:

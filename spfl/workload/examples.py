@@ -1,12 +1,14 @@
 """Labelled examples in memory, and what is learnt while reading them."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from spfl.channel.streams import Key
 from spfl.channel.vectors import Values
+from spfl.errors import SettingError
 
 T = TypeVar("T")
 
@@ -22,7 +24,11 @@ class Examples:
     labels: Values
     classes: list[str]
     rows: Values | None = None
-    """Where each example stood in the data that it was taken from, if this is only a part."""
+    """Where each example stood in the data that it was taken from; None if this is all of it."""
+    target_scale: dict[str, Any] | None = None
+    """The `mean`, `spread` and `quantiles` of targets that are far from unit size."""
+    redraw: Callable[[Values, Key, str], "Examples"] | None = None
+    """Reads some `rows` of a Dataset again, if it draws at random."""
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -34,7 +40,15 @@ class Examples:
 
     def take(self, rows: Values) -> "Examples":
         """Some of the examples."""
-        return Examples(self.inputs[rows], self.labels[rows], self.classes, rows)
+        source = rows if self.rows is None else self.rows[rows]
+        return replace(self, inputs=self.inputs[rows], labels=self.labels[rows], rows=source)
+
+    def training_batch(self, indices: Values, key: Key, use: str) -> tuple[Values, Values]:
+        """As `batch`, but with a Dataset's augmentation drawn anew for this `key` and `use`."""
+        if self.redraw is None:
+            return self.batch(indices)
+        rows = indices if self.rows is None else self.rows[indices]
+        return self.redraw(rows, key, use).batch(slice(None))
 
     def batch(self, indices: Values | slice) -> tuple[Values, Values]:
         """Fresh arrays for a model. Bytes are scaled to [−2, 2], about unit variance for photos.
@@ -58,6 +72,8 @@ class Part(NamedTuple):
     inputs: Values
     labels: Values
     origin: str
+    rows: Values | None = None
+    redraw: Callable[[Values, Key, str], "Part"] | None = None
 
 
 Parts = dict[str, Part]
@@ -74,6 +90,9 @@ class Reading:
     """The server's decisions, such as classes and scale, which every device follows."""
     remarks: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    safeguards: bool = True
+    rescales: bool = True
+    """Whether `data.standardise` allows a scale other than that of the data's type."""
 
     @property
     def on_device(self) -> bool:
@@ -85,6 +104,12 @@ class Reading:
         if name not in self.schema:
             self.schema[name] = infer()
         return self.schema[name]
+
+    def doubt(self, message: str) -> None:
+        """Refuse data that has more than one reading. Without safeguards, only warn of it."""
+        if self.safeguards:
+            raise SettingError(message)
+        self.warnings.append(message)
 
 
 def listed(names: Iterable[object], most: int = 6) -> str:

@@ -4,7 +4,7 @@ import json
 import os
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,9 +12,13 @@ from spfl.channel.vectors import Values
 from spfl.conf.extras import require
 from spfl.conf.schema import Settings
 from spfl.errors import SettingError
+from spfl.readers import table
 from spfl.usercode.targets import build
 from spfl.workload import own_data, splits
 from spfl.workload.examples import Parts, Reading
+
+if TYPE_CHECKING:
+    from spfl.workload.columns import Sheet
 
 _ROW = "spfl_row"
 
@@ -22,27 +26,65 @@ _ROW = "spfl_row"
 def read(settings: Settings, reading: Reading) -> Parts:
     """The splits, in the data set's own order."""
     data, tables = settings.data, _tables(settings)
-    label = data.label_column
-    parts, names = {}, {}
-    for split in reading.splits:
-        if (name := _choose(split, tables, label)) is None:
-            continue
-        if name != split:
-            reading.remarks.append(f"the split {name} is the {split} set")
-        table = tables[name]
-        others = [column for column in table.column_names if column != label]
-        column = data.input_column or (others[0] if len(others) == 1 else None)
-        if column not in others or label not in table.column_names:
-            raise SettingError(
-                "Set data.input_column and data.label_column, each to one of: "
-                f"{', '.join(table.column_names)}."
-            )
-        pairs = ((row[column], row[label]) for row in table)
-        parts[split] = own_data.from_pairs(pairs, f"{data.dataset} ({name})")
-        names[split] = list(getattr(table.features[label], "names", ()))
-    if not parts:
+    chosen = {s: name for s in reading.splits if (name := _choose(s, tables, data.label_column))}
+    if not chosen:
         raise SettingError(f"{data.dataset} has no split that is named train.")
+    reading.remarks += [f"the split {n} is the {s} set" for s, n in chosen.items() if n != s]
+    labels = [data.label_column] if isinstance(data.label_column, str) else data.label_column
+    first = tables[next(iter(chosen.values()))]
+    column = _array_column(first.features, labels, settings)
+    if column is None:
+        from spfl.workload import columns
+
+        sheets = {
+            split: _sheet(tables[name], f"{data.dataset} ({name})", labels, reading)
+            for split, name in chosen.items()
+        }
+        return columns.encode(sheets, settings, reading)
+    parts, names = {}, {}
+    for split, name in chosen.items():
+        pairs = ((row[column], row[labels[0]]) for row in tables[name])
+        parts[split] = own_data.from_pairs(pairs, f"{data.dataset} ({name})")
+        names[split] = list(getattr(first.features[labels[0]], "names", ()))
     return own_data.named(parts, names, reading) if settings.task.classifies else parts
+
+
+def _array_column(features: Any, labels: list[str], settings: Settings) -> str | None:
+    """The column that holds each example's whole input, such as its image; None for a table."""
+    given = settings.data.input_column or [name for name in features if name not in labels]
+    inputs = [given] if isinstance(given, str) else given
+    arrays = [name for name in inputs if name in features and not _is_scalar(features[name])]
+    if not settings.data.input_column and len(arrays) == 1 and hasattr(features[arrays[0]], "mode"):
+        inputs = arrays  # Beside an image, the other columns only describe it.
+    if {*inputs, *labels} <= set(features) and len(inputs) == len(labels) == 1:
+        is_text = "string" in str(features[inputs[0]])
+        wide_label = not _is_scalar(features[labels[0]])
+        if arrays or wide_label or not (is_text or settings.data.safeguards):
+            return inputs[0]
+    if arrays:
+        raise SettingError(
+            "Set data.input_column to one column of arrays or to several of single values, and "
+            f"data.label_column to another. The columns are: {', '.join(features)}."
+        )
+    return None
+
+
+def _is_scalar(feature: Any) -> bool:
+    return type(feature).__name__ in ("Value", "ClassLabel")
+
+
+def _sheet(split: Any, origin: str, labels: list[str], reading: Reading) -> "Sheet":
+    """A table as text, as a CSV file would hold it."""
+    from spfl.workload import columns
+
+    scalars = {name: kind for name, kind in split.features.items() if _is_scalar(kind)}
+    frame = split.select_columns(list(scalars)).to_pandas()
+    for name, kind in scalars.items():
+        if hasattr(kind, "names"):  # A class that is hidden, as −1, becomes a gap.
+            frame[name] = frame[name].map(dict(enumerate(kind.names)))
+    cells = frame.astype(str).astype(object).mask(frame.isna(), "")
+    with table.naming(f"Table {origin}"):
+        return columns.sheet(origin, table.Table(cells, ",", []), labels, reading)
 
 
 def shards(settings: Settings, rows: Values | None, devices: int) -> list[Values]:
@@ -52,10 +94,10 @@ def shards(settings: Settings, rows: Values | None, devices: int) -> list[Values
     target = str(arguments.pop("_target_", ""))
     offered = {"num_partitions": devices, "partition_by": data.label_column, "seed": settings.seed}
     partitioner = build(target, arguments, "data.partitioner", settings.workdir, **offered)
-    table = tables[_choose("train", tables, data.label_column)]
+    train = tables[_choose("train", tables, data.label_column)]
     if rows is not None:
-        table = table.select(rows).flatten_indices(keep_in_memory=True)
-    partitioner.dataset = table.add_column(_ROW, list(range(len(table))))
+        train = train.select(rows).flatten_indices(keep_in_memory=True)
+    partitioner.dataset = train.add_column(_ROW, list(range(len(train))))
     try:
         if partitioner.num_partitions != devices:
             raise ValueError(

@@ -11,7 +11,7 @@ _BITS, _ORIENTATION, _SAMPLE_FORMAT = 258, 274, 339  # TIFF tags
 
 
 def decode(path: str) -> tuple[Image.Image | Values, bool]:
-    """The first page, and whether there are more.
+    """The first page or frame, and whether it is one of a stack of pages of its size.
 
     An image of up to 8 bits is left to Pillow. A deeper one is an array of rows, columns and
     1 to 4 channels, since Pillow would clip its values or drop their low bits.
@@ -31,7 +31,7 @@ def decode(path: str) -> tuple[Image.Image | Values, bool]:
                 return _tiff(path)
             except (ValueError, ImportError, NotImplementedError):
                 pass  # Pillow knows compressions, such as LZW, that tifffile alone does not.
-        more = opened.format != "MPO" and getattr(opened, "is_animated", False)
+        more = opened.format == "TIFF" and _is_stack(path)
         two_bytes = opened.mode in ("RGB", "RGBA") and ";16" in str(opened.tile[:1])
         two_bytes &= opened.format in ("PNG", "TIFF")
         image = ImageOps.exif_transpose(opened)
@@ -90,6 +90,14 @@ def _low_bytes(path: str) -> Values:
     return low[..., [1, 1, 1, 3]] if grey else low
 
 
+def _is_stack(path: str) -> bool:
+    """Smaller pages after the first are only its previews."""
+    import tifffile
+
+    with tifffile.TiffFile(path) as file:
+        return len(file.pages) > 1 and file.pages[1].shape == file.pages[0].shape
+
+
 def _tiff(path: str) -> tuple[Image.Image | Values, bool]:
     import tifffile
 
@@ -98,7 +106,7 @@ def _tiff(path: str) -> tuple[Image.Image | Values, bool]:
             raise ValueError("it has no pages")
         page = file.pages.first
         pixels = page.asarray()
-        more = len(file.pages) > 1
+        more = _is_stack(path)
         turn = int(page.tags.valueof(_ORIENTATION, 1))
         if page.axes.startswith("S"):
             pixels = np.moveaxis(pixels, 0, -1)

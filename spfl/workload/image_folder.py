@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -11,16 +12,15 @@ from PIL import Image
 
 from spfl.channel.vectors import Values
 from spfl.errors import SettingError
-from spfl.workload import image_file, image_tree, inputs, labels
+from spfl.workload import image_file, image_tree, labels, pixels
 from spfl.workload.examples import Examples, Part, Parts, Reading, listed
 from spfl.workload.storage import cached
 
 DEFAULT_SIDE = 32
 _KINDS = ("8-bit", "integer", "float")
-_FACTS = np.dtype([("kind", "u1"), ("low", "f8"), ("high", "f8"), ("pages", "?")])
+_FACTS = np.dtype([("kind", "u1"), ("pages", "?"), ("extent", pixels.EXTENT)])
 # A device's pixels may pass the server's black or white by this share of the range, and be clipped.
 _OVERSHOOT = 0.1
-_FEW_LEVELS = 8
 
 
 def load(root: Path, split: str, side: int, classes: list[str] | None = None) -> Examples:
@@ -36,7 +36,8 @@ def load(root: Path, split: str, side: int, classes: list[str] | None = None) ->
 def read(root: Path, side: int | None, stated: list[float] | None, reading: Reading) -> Parts:
     """The splits as bytes. A `stated` range is that of the deeper images, if there are any."""
     side, tree = side or DEFAULT_SIDE, image_tree.find(root, reading)
-    reading.agree("classes", lambda: sorted({name for _, found in tree.values() for name in found}))
+    spelt = [name for _, found in tree.values() for name in found]
+    reading.agree("classes", lambda: sorted(labels.one_spelling(spelt, reading)))
     files = {
         split: [path for paths in found.values() for path in paths]
         for split, (_, found) in tree.items()
@@ -50,17 +51,27 @@ def read(root: Path, side: int | None, stated: list[float] | None, reading: Read
     decoded = {split: _Decoded(paths, side) for split, paths in files.items()}
     scales = _scales(list(decoded.values()), stated, reading)
     if stacks := [d.paths[i] for d in decoded.values() for i in np.flatnonzero(d.facts["pages"])]:
-        reading.warnings.append(f"Only the first page is read of {listed(stacks, 1)}.")
+        reading.doubt(
+            f"{listed(stacks, 1)} has several pages, which may be one example or many. "
+            "Save each page as a file, or whole stacks with data=npz."
+        )
     shallow = reading.agree(
         "8-bit", lambda: not any(d.facts["kind"].any() for d in decoded.values())
     )
+    squares = {split: decoded[split].scaled(scales) for split in tree}
+    stretch = stated
+    if shallow and not stated:
+        stretch = reading.agree("dim", lambda: pixels.dim_bytes(list(squares.values()), reading))
     parts = {}
     for split, (folder, found) in tree.items():
         names = np.repeat(list(found), [len(paths) for paths in found.values()])
-        squares = decoded[split].scaled(scales)
-        if stated and shallow and not decoded[split].facts["kind"].any():  # Masks, for example.
-            squares = np.rint(np.interp(np.arange(256), stated, [0, 255])).astype(np.uint8)[squares]
-        parts[split] = Part(squares, names, str(folder))
+        if stretch and shallow and not decoded[split].facts["kind"].any():  # Masks, for example.
+            if not stated:
+                pixels.check_fit(squares[split], stretch, str(folder), reading)
+                reading.remarks.append(pixels.inferred("8-bit pixels", stretch))
+            levels = np.rint(np.interp(np.arange(256), stretch, [0, 255])).astype(np.uint8)
+            squares[split] = levels[squares[split]]
+        parts[split] = Part(squares[split], names, str(folder))
     return parts
 
 
@@ -79,15 +90,13 @@ class _Decoded:
         facts = np.zeros(len(self.paths), _FACTS)
         for index, path in enumerate(self.paths):
             with _naming(path):
-                image, pages = image_file.decode(path)
+                image, facts["pages"][index] = image_file.decode(path)
                 if isinstance(image, Image.Image):
-                    squares[index], facts[index] = (
-                        image_file.square(image, self._side),
-                        (0, 0, 0, pages),
-                    )
+                    squares[index] = image_file.square(image, self._side)
                 else:
-                    values = image_file.colours(image)
-                    facts[index] = 1 + (image.dtype.kind == "f"), values.min(), values.max(), pages
+                    planes = np.moveaxis(image_file.colours(image), 2, 0)
+                    facts["kind"][index] = 1 + (image.dtype.kind == "f")
+                    facts["extent"][index] = pixels.extents(planes[None])[0]
         return squares, facts
 
     def scaled(self, scales: dict[str, list[float]]) -> Values:
@@ -97,8 +106,8 @@ class _Decoded:
             squares = np.array(self._bytes)
             for index in np.flatnonzero(self.facts["kind"]):
                 with _naming(self.paths[index]):
-                    pixels = np.asarray(image_file.decode(self.paths[index])[0])
-                    image = image_file.to_bytes(pixels, *scales[_KINDS[self.facts["kind"][index]]])
+                    values = np.asarray(image_file.decode(self.paths[index])[0])
+                    image = image_file.to_bytes(values, *scales[_KINDS[self.facts["kind"][index]]])
                     squares[index] = image_file.square(image, self._side)
             return squares, self.facts
 
@@ -114,14 +123,16 @@ def _scales(
         return dict.fromkeys(_KINDS[1:], stated)
     facts = np.concatenate([split.facts for split in decoded])
     seen = {
-        kind: (float(own["low"].min()), float(own["high"].max()))
+        kind: facts["extent"][facts["kind"] == code]
         for code, kind in enumerate(_KINDS)
-        if code and len(own := facts[facts["kind"] == code])
+        if code and code in facts["kind"]
     }
     scales = reading.agree(
-        "scales", lambda: {k: inputs.pixel_range(*seen[k], whole=k == "integer") for k in seen}
+        "scales",
+        lambda: {k: pixels.black_and_white(seen[k], k == "integer", reading) for k in seen},
     )
-    for kind, (low, high) in seen.items():
+    for kind, extents in seen.items():
+        low, high = pixels.bounds(extents, reading)
         black, white = scales.get(kind, (0, 0))
         slack = _OVERSHOOT * (white - black)
         if kind not in scales or low < black - slack or high > white + slack:
@@ -132,27 +143,14 @@ def _scales(
                 f"This device's {kind} pixels run from {low:g} to {high:g}, but the server's "
                 f"{theirs}. Set data.pixel_range=[BLACK,WHITE] for the run."
             )
-        reading.remarks.append(inputs.inferred(f"{kind} pixels", scales[kind]))
+        reading.remarks.append(pixels.inferred(f"{kind} pixels", scales[kind]))
         for split in decoded:
-            _check_contrast(split, kind, black, white, reading)
+            if (rows := split.facts["kind"] == _KINDS.index(kind)).any():
+                paths = list(compress(split.paths, rows))
+                pixels.check_contrast(
+                    split.facts["extent"][rows], scales[kind], paths.__getitem__, reading
+                )
     return scales
-
-
-def _check_contrast(
-    split: _Decoded, kind: str, black: float, white: float, reading: Reading
-) -> None:
-    """Images that were saved on a smaller scale than the rest come out blank."""
-    rows = np.flatnonzero(split.facts["kind"] == _KINDS.index(kind))
-    levels = (split.facts["high"] - split.facts["low"])[rows] * 255 / (white - black)
-    faint = rows[(levels > 0) & (levels < _FEW_LEVELS)]
-    if len(faint) > len(rows) / 10:
-        fault = (
-            f"On the scale of {black:g} to {white:g}, {listed((split.paths[i] for i in faint), 1)} "
-            "would be nearly blank. Save all images on one scale, or set data.pixel_range."
-        )
-        if len(faint) == len(split.paths) and levels.max() < 2:
-            raise SettingError(fault)
-        reading.warnings.append(fault)
 
 
 @contextmanager

@@ -2,20 +2,26 @@
 
 import os
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
+
+from PIL import Image
 
 from spfl.errors import SettingError
 from spfl.workload import splits
 from spfl.workload.examples import Reading, listed
+from spfl.workload.labels import spelling
 
 SUFFIXES = (
     *(".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".gif"),
     *(".tif", ".tiff", ".webp", ".ppm", ".pgm"),
 )
+_CAMERA_RAW = (".dng", ".cr2", ".nef", ".arw", ".raw")  # Pillow would find only their previews.
 _UNREAD_IMAGES = (
     *(".heic", ".heif", ".avif", ".jp2", ".jxl", ".pbm", ".pnm", ".tga", ".exr", ".svg"),
-    *(".dcm", ".nii", ".fits", ".czi", ".nd2", ".dng", ".cr2", ".nef", ".arw", ".raw"),
+    *(".dcm", ".nii", ".nii.gz", ".fits", ".czi", ".nd2", ".psd", *_CAMERA_RAW),
 )
+_FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM", "AVIF", "JPEG2000")
 Classes = dict[str, list[str]]
 """The paths of each class's images."""
 
@@ -32,8 +38,11 @@ def find(root: Path, reading: Reading) -> dict[str, tuple[Path, Classes]]:
     others = [name for name in names if name not in marked]
     # Among cars and ships, `train` is a class.
     if not all(choices.values()) and others and not any(_folders(root / name) for name in marked):
-        if choices["test"]:
-            reading.warnings.append(f"{root / choices['test'][0]} is read as a class, not a split.")
+        if choices["test"] and not any("valid" in name.lower() for name in others):
+            reading.doubt(
+                f"{root / choices['test'][0]} may be a class, or a test set without labels. "
+                "Rename it if it is a class, and otherwise move it away."
+            )
         return {"train": (root, _unsplit(root, reading, wanted))}
 
     found: dict[str, tuple[Path, Classes]] = {}
@@ -41,6 +50,8 @@ def find(root: Path, reading: Reading) -> dict[str, tuple[Path, Classes]]:
         if choices[split]:
             known = set(found["train"][1]) if "train" in found else None
             folder = _labelled([root / name for name in choices[split]], known)
+            if known and not _folders(folder):  # It has no labels, so it cannot be scored.
+                continue
             if not (classes := _classes(folder, reading)):
                 raise SettingError(f"{folder} has no images. Give it a folder for each class.")
             found[split] = folder, classes
@@ -50,18 +61,14 @@ def find(root: Path, reading: Reading) -> dict[str, tuple[Path, Classes]]:
         raise SettingError(f"No images at {root / 'train'}. {wanted}")
     if unused := sorted(set(names) - {folder.name for folder, _ in found.values()}):
         reading.remarks.append(f"skipped the folders {listed(unused)}")
-        if "test" not in found and not reading.on_device:
-            reading.warnings.append(f"No folder is named test, and {listed(unused)} is not read.")
     return found
 
 
 def _labelled(folders: list[Path], known: set[str] | None) -> Path:
     """The first with a class that is `known`, since a benchmark's test/ often has no labels."""
-    for folder in folders:
-        names = {path.name for path in _folders(folder)}
-        if names if known is None else names & known:
-            return folder
-    return folders[0]
+    names = {folder: {spelling(path.name) for path in _folders(folder)} for folder in folders}
+    wanted = set(map(spelling, known or ()))
+    return max(folders, key=lambda folder: (bool(names[folder] & wanted), bool(names[folder])))
 
 
 def _unsplit(root: Path, reading: Reading, wanted: str) -> Classes:
@@ -93,26 +100,45 @@ def _classes(split: Path, reading: Reading) -> Classes:
     # Arrays that lie beside pictures are more likely their features than more pictures.
     suffixes = SUFFIXES if any(p.lower().endswith(SUFFIXES) for p in everything) else (".npy",)
     classes = {
-        name: [path for path in paths if path.lower().endswith(suffixes)]
+        name: [path for path in paths if _is_image(path, suffixes, reading)]
         for name, paths in files.items()
     }
-    skipped = [path for path in everything if not path.lower().endswith(suffixes)]
-    if skipped:
+    read = {path for paths in classes.values() for path in paths}
+    if skipped := [path for path in everything if path not in read]:
         kinds = Counter(Path(path).suffix.lower() or "no suffix" for path in skipped)
         counts = listed(f"{count:,} {kind}" for kind, count in sorted(kinds.items()))
         reading.remarks.append(f"skipped files in {split.name}/ ({counts})")
-    for paths, why in (
-        (
-            [p for p in skipped if p.lower().endswith(_UNREAD_IMAGES)],
-            "in a format that is not read",
-        ),
-        ([p for p in loose if p.lower().endswith(SUFFIXES)], "outside any class's folder"),
-    ):
-        if paths:
-            reading.warnings.append(f"Skipped images {why}: {listed(paths, 1)}.")
+        twins = {path.rpartition(".")[0] for path in read}  # Cameras save RAW beside JPEG.
+        unread = [path for path in skipped if path.rpartition(".")[0] not in twins]
+        images = [path for path in unread if path.lower().endswith(_UNREAD_IMAGES)]
+        arrays = [path for path in unread if path.lower().endswith(".npy")]
+        if lost := images or (arrays if len(arrays) > len(classes) else []):
+            reading.doubt(
+                f"{listed(lost, 1)} cannot be read with the other images. Convert such files to "
+                "PNG or TIFF, or move them away."
+            )
+    if (strays := [path for path in loose if path.lower().endswith(SUFFIXES)]) and read:
+        if len(strays) > max(1, len(read) / 20):  # Fewer are previews and the like.
+            reading.doubt(
+                f"{listed(strays, 1)} lie in no class's folder. Move them into one, or away."
+            )
+        reading.remarks.append(f"skipped {listed(strays, 1)}, in no class's folder")
     if empty := [name for name, paths in classes.items() if not paths]:
         reading.remarks.append(f"no images in {listed(f'{split.name}/{name}' for name in empty)}")
     return {name: paths for name, paths in classes.items() if paths}
+
+
+def _is_image(path: str, suffixes: tuple[str, ...], reading: Reading) -> bool:
+    """By its suffix, or else by its first bytes."""
+    if path.lower().endswith(suffixes):
+        return True
+    if reading.safeguards and not path.lower().endswith(_CAMERA_RAW):
+        Image.init()
+        formats = [name for name in _FORMATS if name in Image.OPEN]
+        formats += ["TGA"] * path.lower().endswith(".tga")  # It has no signature.
+        with suppress(OSError, ValueError), Image.open(path, formats=formats):
+            return True
+    return False
 
 
 def _and_parents(path: Path) -> list[Path]:
@@ -124,7 +150,7 @@ def _walk(folder: str, seen: set[Path], reading: Reading) -> list[str]:
     """The files in and below `folder`. Links are followed, unless they lead somewhere `seen`."""
     real = Path(folder).resolve()
     if real in seen:
-        reading.warnings.append(f"Skipped {folder}: a link leads to it twice, or in a loop.")
+        reading.remarks.append(f"skipped {folder}, a link to what is read already")
         return []
     seen.add(real)
     folders, files = _entries(folder, reading)
@@ -143,7 +169,7 @@ def _entries(folder: str, reading: Reading) -> tuple[list[str], list[str]]:
                     raise SettingError(
                         f"The image {entry.path} is a broken link. Mend or remove it."
                     )
-                reading.warnings.append(f"Skipped {entry.path}, which is a broken link.")
+                reading.doubt(f"{entry.path} is a broken link, which may have led to images.")
             elif entry.is_dir():
                 folders.append(entry.path)
             elif entry.is_file():

@@ -1,40 +1,31 @@
 """Put inputs in the shape and on the scale that a model expects."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from spfl.channel.vectors import Values
 from spfl.conf.schema import Settings
 from spfl.errors import SettingError
+from spfl.workload import pixels
 from spfl.workload.examples import Examples, Part, Parts, Reading
 
-_WHITES = (1, 2**8 - 1, 2**10 - 1, 2**12 - 1, 2**14 - 1, 2**16 - 1)
 # Inputs whose largest size lies between these train well as they are.
 _TRAINABLE = (0.01, 16)
+# So do features that vary by this share of their size, or of 1, and targets between these sizes.
+_LEAST_VARIATION = 0.05
+_TRAINABLE_TARGETS = (0.1, 4)
 _LEAST_SIDE = 8
-
-
-def pixel_range(low: float, high: float, whole: bool) -> list[float]:
-    """Black and white for pixels between `low` and `high`, which are `whole` numbers or not.
-
-    They are those of the usual depth that the pixels fill, so that a few more images seldom move
-    them. Pixels that fill none, such as signed ones, keep their own range.
-    """
-    white = next((white for white in _WHITES if high <= white), None)
-    if low >= 0 and white and (high - low >= white / 8 or low == high or (whole and white < 256)):
-        return [0, white]
-    return [low, high if high > low else low + 1]
+_SAMPLE = 1000
 
 
 def settled(parts: Parts, settings: Settings, reading: Reading) -> dict[str, Values]:
     """Each split's inputs as bytes, int64 or float32, with the channel of images first."""
     arrays = {split: _numbers(part) for split, part in parts.items()}
-    has_bytes = any(array.dtype == np.uint8 for array in arrays.values())
     stated = settings.data.pixel_range
-    deep = [array for array in arrays.values() if array.dtype != np.uint8]
-    scale = reading.agree("scale", lambda: stated or _scale(deep, has_bytes, settings, reading))
-    as_bytes = reading.agree("bytes", lambda: has_bytes)
+    scale = reading.agree("scale", lambda: stated or _scale(arrays, settings, reading))
+    as_bytes = reading.agree("bytes", lambda: all(a.dtype == np.uint8 for a in arrays.values()))
     found = {}
     for split, array in arrays.items():
         is_bytes = array.dtype == np.uint8
@@ -45,8 +36,12 @@ def settled(parts: Parts, settings: Settings, reading: Reading) -> dict[str, Val
             )
         if array.ndim == 3 and (is_bytes or scale or settings.model.name == "lenet"):
             array = array[:, None]
-        if scale and (stated or not is_bytes):
+        if scale and (stated or as_bytes or not is_bytes):
+            if not stated:
+                pixels.check_fit(array, scale, parts[split].origin, reading)
             array = ((array - np.float64(scale[0])) * (4 / (scale[1] - scale[0])) - 2).astype("f4")
+            # One range past black or white does no harm, but a hot pixel's hundreds would.
+            array = array.clip(-6, 6, out=array) if reading.rescales else array
         elif not is_bytes:
             array = array.astype(np.int64 if array.dtype.kind in "iu" else np.float32, copy=False)
         found[split] = np.ascontiguousarray(array)
@@ -60,22 +55,68 @@ def settled(parts: Parts, settings: Settings, reading: Reading) -> dict[str, Val
     return found
 
 
-def standardised(sets: dict[str, Examples], reading: Reading) -> dict[str, Examples]:
-    """Columns with the mean 0 and spread 1 over the first of `sets`. A gap becomes the mean."""
-
-    def moments() -> list[list[float]]:
-        columns = np.ma.masked_invalid(next(iter(sets.values())).inputs)
+def decide_scales(examples: Examples, settings: Settings, reading: Reading) -> None:
+    """Put in the schema the mean and spread of the features and targets that need them."""
+    if _needs_standardising(examples, settings, reading):
+        columns = np.ma.masked_invalid(_as_floats(examples), copy=False)
         mean, spread = columns.mean(0).filled(0), columns.std(0).filled(0)
         varies = (columns.max(0) > columns.min(0)).filled(False)
-        return [mean.tolist(), np.where(varies, spread, np.maximum(np.abs(mean), 1)).tolist()]
+        spread = np.where(varies, spread, np.maximum(np.abs(mean), 1))
+        reading.schema["moments"] = [mean.tolist(), spread.tolist()]
+        reading.schema.setdefault("shape", list(mean.shape))
+        reading.remarks.append("each column is standardised")
+    if examples.classes or not reading.rescales:
+        return
+    targets = examples.labels.astype(float)
+    mean, spread = targets.mean(0), np.where(np.ptp(targets, 0) > 0, targets.std(0), 1)
+    least, most = _TRAINABLE_TARGETS
+    if settings.data.standardise or spread.min() < least or np.hypot(mean, spread).max() > most:
+        quantiles = np.quantile(targets, (np.arange(32) + 0.5) / 32, 0)
+        scale = {"mean": mean, "spread": spread, "quantiles": quantiles}
+        reading.schema["target scale"] = {name: array.tolist() for name, array in scale.items()}
 
-    mean, spread = reading.agree("moments", moments)
-    reading.agree("shape", lambda: [len(mean)])
-    reading.remarks.append("each column is standardised")
-    return {
-        name: replace(part, inputs=np.nan_to_num((part.inputs - mean) / spread).astype(np.float32))
-        for name, part in sets.items()
-    }
+
+def standardised(examples: Examples, schema: dict[str, Any]) -> Examples:
+    """The examples on the scales that `decide_scales` chose. A gap becomes the mean."""
+    if "moments" in schema:
+        mean, spread = schema["moments"]
+        values = ((_as_floats(examples) - mean) / spread).astype(np.float32)
+        examples = replace(examples, inputs=np.nan_to_num(values, copy=False))
+    return replace(examples, target_scale=schema.get("target scale"))
+
+
+def _as_floats(examples: Examples) -> Values:
+    return examples.inputs.astype(float, copy=False)
+
+
+def _needs_standardising(examples: Examples, settings: Settings, reading: Reading) -> bool:
+    if settings.data.pixel_range or settings.data.name == "folder":
+        return False
+    if "columns" in reading.schema:
+        return True
+    shape = examples.inputs.shape[1:]
+    if not reading.rescales or reading.schema["scale"] or _are_pictures(shape, False):
+        return False
+    if settings.data.standardise:
+        return True
+    sample = examples.batch(slice(0, None, len(examples) // _SAMPLE + 1))[0].astype(float)
+    # A column that is nearly always the same, such as an image's corner, may well be small.
+    lively = (sample != np.median(sample, 0)).mean(0) > 0.1
+    faint = sample.std(0) < _LEAST_VARIATION * np.maximum(np.abs(sample.mean(0)), 1)
+    needed = _is_awkward(examples.batch(slice(None))[0]) or (faint & lively).any()
+    if needed and not _is_ours(settings):
+        reading.remarks.append("your model gets the inputs as saved (see data.standardise)")
+    return bool(needed) and _is_ours(settings)
+
+
+def _is_awkward(values: Values) -> bool:
+    size = max(-float(values.min()), float(values.max()))
+    return size > _TRAINABLE[1] or 0 < size < _TRAINABLE[0]
+
+
+def _is_ours(settings: Settings) -> bool:
+    """A user's model may want token ids, or scale its inputs itself. Ours do neither."""
+    return settings.model.target.startswith("spfl.")
 
 
 def _numbers(part: Part) -> Values:
@@ -95,30 +136,29 @@ def _numbers(part: Part) -> Values:
     return inputs[:, None] if inputs.ndim == 1 else inputs
 
 
-def _scale(
-    deep: list[Values], beside_bytes: bool, settings: Settings, reading: Reading
-) -> list[float] | None:
+def _scale(arrays: dict[str, Values], settings: Settings, reading: Reading) -> list[float] | None:
     """Black and white, if these arrays are pixels that a model cannot use as they are."""
+    deep = {split: array for split, array in arrays.items() if array.dtype != np.uint8}
+    first = next(iter((deep or arrays).values()))
     if not deep:
-        return None
-    low, high = min(float(a.min()) for a in deep), max(float(a.max()) for a in deep)
-    first, size = deep[0], max(-low, high)
-    whole = all(array.dtype.kind != "f" for array in deep)
-    awkward = size > _TRAINABLE[1] or 0 < size < _TRAINABLE[0]
-    sixteen_bits = whole and first.dtype.itemsize == 2
-    # A user's model may want token ids, or scale its inputs itself. Ours do neither.
-    our_model = settings.model.target.startswith("spfl.")
-    pictures = _are_pictures(first.shape[1:], sixteen_bits)
-    if beside_bytes or (pictures and (sixteen_bits or (awkward and our_model))):
-        scale = pixel_range(low, high, whole)
-        reading.remarks.append(inferred(f"{first.dtype.name} pixels", scale))
-        return scale
-    if awkward and (pictures or our_model):
-        reading.warnings.append(
-            f"The inputs run from {low:g} to {high:g} and reach the model unscaled. If they are "
-            "pixels, set data.pixel_range=[BLACK,WHITE]; if features, standardise them."
-        )
-    return None
+        scale = pixels.dim_bytes(list(arrays.values()), reading)
+    else:
+        whole = all(array.dtype.kind != "f" for array in deep.values())
+        sixteen_bits = whole and first.dtype.itemsize == 2
+        awkward = _is_awkward(np.array([[a.min(), a.max()] for a in deep.values()], float))
+        if len(deep) == len(arrays):
+            if not _are_pictures(first.shape[1:], sixteen_bits) or not (sixteen_bits or awkward):
+                return None
+            if not (sixteen_bits or _is_ours(settings) or settings.data.standardise):
+                reading.remarks.append("your model gets the pixels as saved (see data.pixel_range)")
+                return None
+        found = {split: pixels.extents(array) for split, array in deep.items()}
+        scale = pixels.black_and_white(np.concatenate(list(found.values())), whole, reading)
+        for split, extents in found.items():
+            pixels.check_contrast(extents, scale, f"{split} image {{}}".format, reading)
+    if scale:
+        reading.remarks.append(pixels.inferred(f"{first.dtype.name} pixels", scale))
+    return scale
 
 
 def _are_pictures(shape: tuple[int, ...], sixteen_bits: bool) -> bool:
@@ -129,10 +169,3 @@ def _are_pictures(shape: tuple[int, ...], sixteen_bits: bool) -> bool:
     if sixteen_bits:
         return min(shape) >= _LEAST_SIDE / 2
     return min(shape) >= max(_LEAST_SIDE, max(shape) / 2)  # Longer ones may well be sequences.
-
-
-def inferred(what: str, scale: list[float]) -> str:
-    """The remark that a scale was not given."""
-    return (
-        f"{what} are scaled from {scale[0]:g} to {scale[1]:g}, inferred (data.pixel_range sets it)"
-    )

@@ -1,6 +1,8 @@
 """Turn labels, however they are written, into class numbers or rows of floats."""
 
 import math
+import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
@@ -11,6 +13,8 @@ from spfl.readers.text import number
 from spfl.workload.examples import Part, Parts, Reading, listed
 
 _MAX_CLASSES = 1_000_000
+# Beyond this many letters in both cases, the classes are an alphabet, in which a is not A.
+_FEW_LETTERS = 5
 
 
 def as_targets(parts: Parts, reading: Reading) -> dict[str, Values]:
@@ -45,8 +49,12 @@ def as_classes(parts: Parts, reading: Reading) -> dict[str, Values]:
         raise SettingError(f"The splits' one-hot labels differ in width: {listed(sorted(widths))}.")
     distinct = [values for values, _ in plain.values()]
     least = max(widths | {reading.schema.get("least classes", 0)})
-    classes = reading.agree("classes", lambda: _classes(distinct, least, reading))
+    classes = reading.agree("classes", lambda: _classes(list(plain.values()), least, reading))
     place = {name: position for position, name in enumerate(classes)}
+    if reading.safeguards:
+        alike = {spelling(name): position for name, position in place.items()}
+        written = (str(value) for values in distinct for value in values)
+        place = {name: alike[spelling(name)] for name in written if spelling(name) in alike} | place
     found = {}
     for split, (values, which) in plain.items():
         if unknown := [value for value in map(str, values) if value not in place]:
@@ -63,16 +71,32 @@ def in_order(names: Iterable[str]) -> list[str]:
     return sorted(set(names), key=lambda n: (math.inf if (v := number(n)) is None else v, n))
 
 
-def _classes(distinct: list[Values], least: int, reading: Reading) -> list[str]:
+def spelling(name: str) -> str:
+    """What the spellings of one label share: case, outer spaces and a final stop do not count."""
+    return unicodedata.normalize("NFKC", name).casefold().strip().removesuffix(".")
+
+
+def one_spelling(names: Iterable[str], reading: Reading) -> list[str]:
+    """The first spelling of each distinct name."""
+    names = list(dict.fromkeys(names))
+    cases = Counter(name.lower() for name in names if len(name) == 1)
+    if not reading.safeguards or list(cases.values()).count(2) > _FEW_LETTERS:
+        return names
+    return list({spelling(name): name for name in reversed(names)}.values())
+
+
+def _classes(plain: list[tuple[Values, Values]], least: int, reading: Reading) -> list[str]:
+    distinct = [values for values, _ in plain]
     if any(values.dtype.kind == "U" for values in distinct):
-        return in_order(str(value) for values in distinct for value in values)
+        counts: Counter[str] = Counter()
+        for values, which in plain:
+            counts.update(dict(zip(map(str, values), np.bincount(which).tolist(), strict=True)))
+        return in_order(one_spelling((name for name, _ in counts.most_common()), reading))
     numbers = np.unique(np.concatenate(distinct)).tolist()
     if numbers[0] >= 0 and numbers[-1] < _MAX_CLASSES:
         return [str(label) for label in range(max(least, numbers[-1] + 1))]
     # −1 also marks examples without a label, so it is a class only where it mirrors +1.
     if numbers == [-1, 1] or distinct[0].tolist() == numbers == [-1, 0, 1]:
-        if 0 in numbers:
-            reading.warnings.append("The label -1 is read as a class, and not as 'no label'.")
         return [str(label) for label in numbers]
     odd = numbers[0] if numbers[0] < 0 else numbers[-1]
     raise SettingError(

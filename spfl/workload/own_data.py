@@ -3,27 +3,29 @@
 import inspect
 from collections.abc import Iterable
 from contextlib import nullcontext, suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from PIL import Image
+from torch.utils.data import IterableDataset
 
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values
 from spfl.conf.schema import Settings
 from spfl.errors import SettingError
 from spfl.usercode.targets import build, locate
-from spfl.workload import checks, labels, storage
+from spfl.workload import augmentation, labels, repeats, storage
 from spfl.workload.examples import Part, Parts, Reading
-from spfl.workload.seeding import seeded
+from spfl.workload.seeding import position, seeded
 
 _SPLIT_WORDS = {"train": ("train", "trainval"), "test": ("test", "val", "valid", "validation")}
 _NOT_RGB = ("P", "PA", "CMYK", "YCbCr", "HSV")
 
 
 def read(settings: Settings, reading: Reading) -> Parts:
-    """Each split's (input, label) pairs, read once."""
+    """Each split's (input, label) pairs. A training set that augments can be drawn again."""
     loader = _Loader(settings, reading)
     parts, names = {}, {}
     for split in reading.splits:
@@ -35,23 +37,33 @@ def read(settings: Settings, reading: Reading) -> Parts:
             if split == "test" or reading.need_train:
                 raise
             reading.remarks.append(f"no training split was read ({str(error).rstrip('.')})")
-    if len(parts) == 2 and checks.is_copy(parts["train"], parts["test"]):
+    if len(parts) == 2 and repeats.is_copy(parts["train"], parts["test"]):
         # Both splits start from one seed, so that a random split is cut alike for both.
         # A Dataset that draws its examples at random then draws the same ones twice.
         again, _ = loader.split("test", "test data")
-        if not checks.is_copy(parts["train"], again):
+        if not repeats.is_copy(parts["train"], again):
+            if augmentation.varies_same_examples(parts["train"], again):
+                reading.doubt(
+                    f"{loader.target} gives the training set again as its test set, only augmented "
+                    "anew. Give other test examples, or no split, so that some are held out."
+                )
             parts["test"] = again
-            reading.warnings.append(
-                f"{loader.target} repeats the training set as its test set when both start from "
-                "one seed, so the test set was drawn from another. That is right for made-up "
-                "examples. If it only augments the same ones, the score is not a test score."
-            )
+            reading.remarks.append("the test set is drawn from another seed than the training set")
         elif loader.guessed:
             raise SettingError(
                 f"{loader.target} gives the training set again when `{loader.switch}` asks for "
                 "the test set. Name a function that returns (train, test)."
             )
-    return named(parts, names, reading) if settings.task.classifies else parts
+    if not settings.task.classifies:
+        return parts
+    parts = named(parts, names, reading)
+    if "train" in parts and (draw := parts["train"].redraw):
+
+        def redraw(rows: Values, key: Key, use: str) -> Part:
+            return named({"train": draw(rows, key, use)}, names, reading)["train"]
+
+        parts["train"] = parts["train"]._replace(redraw=redraw)
+    return parts
 
 
 class _Loader:
@@ -86,9 +98,43 @@ class _Loader:
                 dataset = self._dataset(split)
             indexed = hasattr(dataset, "__len__") and not hasattr(dataset, "__iter__")
             pairs = (dataset[index] for index in range(len(dataset))) if indexed else dataset
+            before = position()
             part = from_pairs(pairs, f"{self.target} ({split})")
+            drew = position() != before
+        if data.safeguards:
+            part = self._drawable(dataset, part, drew, purpose, split == "train")
         names = getattr(dataset, "classes", None)
         return part, list(names) if isinstance(names, Iterable) else []
+
+    def _drawable(self, dataset: Any, part: Part, drew: bool, purpose: str, trains: bool) -> Part:
+        """With the way to read it anew, if the Dataset draws. It `drew` from a global generator."""
+        streams = isinstance(dataset, IterableDataset)
+        if streams or not (hasattr(dataset, "__getitem__") and hasattr(dataset, "__len__")):
+            if drew and trains:
+                self._reading.warnings.append(
+                    f"{self.target} draws at random, but has no index and so is read only once. "
+                    "If it augments, give it __getitem__ and __len__ in place of __iter__."
+                )
+            return part
+        held, timeout_s = augmentation.own_generators(dataset), self._settings.server.timeout_s
+
+        def draw(rows: Values, key: Key, use: str, own: list[Any] = held) -> Part:
+            with seeded(key, use, own, timeout_s):
+                return from_pairs((dataset[row] for row in rows.tolist()), part.origin)
+
+        rows = augmentation.probed(len(part.inputs))
+        if not drew and not augmentation.differ(*(draw(rows, Key(k), "probe", []) for k in (0, 1))):
+            return part
+        if held:  # They may have had no seed.
+            part = draw(np.arange(len(part.inputs)), Key(self._settings.seed), purpose)
+        if augmentation.differ(*(draw(rows, Key(0), "probe") for _ in range(2))):
+            self._reading.warnings.append(
+                f"{self.target} draws from a generator that cannot be seeded, so the run cannot be "
+                "repeated or resumed. Use that of torch or NumPy, or one that the Dataset holds."
+            )
+        if trains:
+            self._reading.remarks.append("the Dataset draws at random, so each batch is read anew")
+        return part._replace(redraw=draw) if trains else part
 
     def _dataset(self, split: str) -> Any:
         dataset: Any = None
@@ -189,7 +235,8 @@ def named(parts: Parts, names: dict[str, list[Any]], reading: Reading) -> Parts:
         return parts
     alike = all(known == lists[0] for known in lists)
     classes = reading.agree(
-        "classes", lambda: lists[0] if alike else labels.in_order(n for ns in lists for n in ns)
+        "classes",
+        lambda: lists[0] if alike else labels.in_order(labels.one_spelling(chain(*lists), reading)),
     )
     found = {}
     for split, part in parts.items():

@@ -9,7 +9,8 @@ from spfl.channel.streams import Key
 from spfl.channel.vectors import Values
 from spfl.conf.schema import Settings
 from spfl.errors import SettingError
-from spfl.workload.examples import Examples
+from spfl.workload import repeats
+from spfl.workload.examples import Examples, Reading
 
 NAMES = {
     "train": ("train", "training"),
@@ -31,30 +32,49 @@ def named(split: str, names: Iterable[str], loosely: bool = False) -> list[str]:
 
 
 def divide(
-    pool: Examples, settings: Settings, needs_test: bool
+    pool: Examples, settings: Settings, needs_test: bool, reading: Reading
 ) -> tuple[Examples, Examples | None]:
     """What is left of `pool` to train on, and what is scored in place of a test split, if any.
 
     The holdout comes from one fixed half of each class, and the seed draws a missing test split
     from the other half. So no seed tests on an example that any seed was tuned on.
+    Only the first of equal inputs is drawn, and the others follow it.
     """
     share = settings.data.holdout
     if not needs_test and not share:
         return pool, None
-    strata = pool.labels if pool.classes else np.zeros(len(pool), int)
+    group = _groups(pool, reading)
+    first, sizes = np.unique(group, return_counts=True)
+    # One input that fills much of the data, such as a row of zeros, would decide the score alone.
+    first = first[sizes <= max(len(pool) / 20, 10 * np.median(sizes))]
+    strata = pool.labels[first] if pool.classes else np.zeros(len(first), int)
     rank = _ranks(strata, Key(0).stream("holdout"))
-    kept, scored = np.ones(len(pool), bool), np.empty(0, int)
+    kept, scored = np.ones(len(first), bool), np.empty(0, int)
     if needs_test:
         half = np.flatnonzero(rank > 0.5)
         order = np.argsort(_ranks(strata[half], Key(settings.seed).stream("split")), kind="stable")
-        scored = half[order[: max(round(TEST_SHARE * len(pool)), len(set(strata[half])))]]
+        scored = half[order[: max(round(TEST_SHARE * len(first)), len(np.unique(strata[half])))]]
         kept[scored] = False
     if share:
         scored = np.argsort(rank, kind="stable")[: max(1, round(share * kept.sum()))]
         kept[scored] = False
     if not len(scored) or not kept.any():
-        raise SettingError(f"{len(pool)} examples are too few to hold some of each class out.")
-    return pool.take(np.flatnonzero(kept)), pool.take(np.sort(scored))
+        raise SettingError(f"{len(first)} distinct examples are too few to hold some out.")
+    trained, tested = ~np.isin(group, first[~kept]), np.isin(group, first[scored])
+    return pool.take(np.flatnonzero(trained)), pool.take(np.flatnonzero(tested))
+
+
+def _groups(pool: Examples, reading: Reading) -> Values:
+    """For each example, the first of those that must stay on its side."""
+    alone = np.arange(len(pool))
+    group = repeats.groups(pool.inputs) if reading.safeguards else alone
+    if not (count := np.count_nonzero(group != alone)):
+        return alone
+    if repeats.are_natural(pool.inputs, group):
+        reading.remarks.append("the inputs take few values, so both splits may have each")
+        return alone
+    reading.remarks.append(f"{count:,} examples repeat an input, and stay on its side of the split")
+    return group
 
 
 def _ranks(strata: Values, rng: np.random.Generator) -> Values:

@@ -23,7 +23,7 @@ from spfl.errors import SettingError
 
 T = TypeVar("T")
 
-_CACHE_VERSION = 2
+_CACHE_VERSION = 3
 _CACHE_WAIT_S = 10
 _DOWNLOAD_WAIT_S = 3600
 _STALL_S = 60

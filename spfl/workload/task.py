@@ -22,31 +22,33 @@ def _accuracy(scores: Tensor, labels: Tensor) -> float:
 
 
 def _top5_accuracy(scores: Tensor, labels: Tensor) -> float:
-    best = scores.topk(min(5, scores.shape[1]), dim=1).indices
-    return int((best == labels[:, None]).sum()) / len(labels)
+    if (width := scores.shape[1]) <= 5:
+        return 1.0
+    return _sklearn("top_k_accuracy_score", labels, scores, k=5, labels=range(width))
 
 
-def _counts(scores: Tensor, labels: Tensor) -> list[Tensor]:
-    """For each class: its right answers, its examples, and the times that it was the answer."""
-    answers = scores.argmax(dim=1)
-    groups = (labels[answers == labels], labels, answers)
-    return [torch.bincount(group, minlength=scores.shape[1]).double() for group in groups]
+def _balanced_accuracy(scores: Tensor, labels: Tensor) -> float:
+    tested = labels.unique().numpy()
+    return _sklearn("recall_score", labels, scores.argmax(dim=1), labels=tested, average="macro")
 
 
-def _balanced_accuracy(scores: Tensor, labels: Tensor) -> Tensor:
-    right, examples, _ = _counts(scores, labels)
-    return (right / examples).nanmean()
+def _macro_f1(scores: Tensor, labels: Tensor) -> float:
+    return _sklearn("f1_score", labels, scores.argmax(dim=1), average="macro")
 
 
-def _macro_f1(scores: Tensor, labels: Tensor) -> Tensor:
-    right, examples, answers = _counts(scores, labels)
-    return (2 * right / (examples + answers)).nanmean()
-
-
-def _r2(scores: Tensor, labels: Tensor) -> Tensor:
+def _r2(scores: Tensor, labels: Tensor) -> float:
     """The mean over the outputs that vary."""
-    error, spread = (scores - labels).square().mean(dim=0), labels.var(dim=0, correction=0)
-    return (1 - error / spread)[spread > 0].mean()
+    varies = (labels != labels[0]).any(dim=0)
+    return _sklearn("r2_score", labels[:, varies], scores[:, varies])
+
+
+def _sklearn(metric: str, truth: Tensor, answers: Tensor, **options: Any) -> float:
+    """A metric of scikit-learn, which is slow to import and which a device need not have."""
+    from sklearn import metrics
+
+    if not answers.numel() or not answers.isfinite().all():
+        return math.nan
+    return getattr(metrics, metric)(truth.numpy(), answers.numpy(), **options)
 
 
 _BUILT_IN: dict[str, Measure] = {

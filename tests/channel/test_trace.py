@@ -69,6 +69,8 @@ def test_no_method_uses_the_future_and_each_resumes(method):
             "gain_db\tdevice\tround\r\n-90.25\t0\t1\r\n-80\t1\t1\r\n-91.5\t0\t2\r\n-81\t1\t2\r\n",
             "utf-8-sig",
         ),
+        ("round,device,gain_db\n-,-,dB\n1,0,(90.25)\n1,1,(80)\n2,0,(91.5)\n2,1,(81)\n", "utf-8"),
+        ("round,device,gain_db\n1,0,90.25-\n1,1,80-\n2,0,91.5-\n2,1,81-\n", "utf-8"),
     ],
 )
 def test_a_trace_as_spreadsheets_save_it(text, encoding):
@@ -83,6 +85,7 @@ def test_a_trace_as_spreadsheets_save_it(text, encoding):
         ("1,0,-90\n1,0,-91", "", "line 3 lists device 0 in round 1 again"),
         ("0,0,-90", "", "round='0' is not between 1"),
         ("1,0,90", "", "gain_db='90' is not between -1000 and 0"),
+        ("-,-,dBm\n1,0,-90", "", "gain_db is in dBm"),
         ("1,0,", "", "is not a number"),
         ("", "", "lists no gains"),
         ("1,0,-90", "rounds=2", "rounds=2, but .* lists 1"),

@@ -8,6 +8,7 @@ import pytest
 from commands import ROOT
 from flwr.common import serde
 from light import device_requirements, light_environment
+from loading import on_server
 
 import spfl
 from spfl.client_app.app import app
@@ -69,6 +70,12 @@ def test_a_device_trains_on_its_own_requirements_alone(tmp_path, monkeypatch):
     absent = ["cvxpy", "pandas", "matplotlib", "sklearn", "torchvision"]
     said = subprocess.check_output([python, "-c", TRAIN, *absent], text=True)
     assert bytes.fromhex(said) == sent[-1].content["uplink-vectors"]["first"].data != b""
+
+
+def test_a_device_without_pandas_says_how_to_read_a_table(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    with pytest.raises(spfl.SpflError, match=r"data=csv needs pandas.*pip install 'pandas"):
+        on_server("data=csv")
 
 
 def test_a_device_is_held_to_the_same_versions():

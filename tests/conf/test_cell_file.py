@@ -19,6 +19,8 @@ def read(tmp_path, text, encoding="utf-8", devices=None):
         PLAIN.replace(",", ";").replace(".", ","),
         PLAIN.replace(",", "\t").upper().replace("\n", "\r"),
         'Device,"Distance (m)",Power [dBm],note\n,,,\n2,"1,300",2.5,far\n1, 120.5 ,,\n\n',
+        "device,distance_m,power_dbm\n,[m],dBm\n0,120.5,(4)\n1,1300,2.5\n",
+        "device,distance_m,power_dbm\n0,120.5 m,4-\n1,1300 m,2.5\n",
         "sep=;\ndevice;distance_m;power_dbm\n0;120,5;-4\n1;1.300;+2,5\n",
     ],
 )
@@ -39,6 +41,8 @@ def test_files_as_people_save_them(text, encoding, tmp_path):
         ("device,distance_m,power_mw\n0,5,1\n", "name it power_dbm"),
         ("device,distance_m\n0,5\n0,6\n", "line 3 lists device 0 again"),
         ("device,distance_m\n0,5\n2,6\n", "device 1 is missing"),
+        ("device,distance_m\n-,km\n0,5\n", "distance_m is in km"),
+        ("device,distance_m\n0,5 ft\n", "distance_m is in ft"),
         ("device,distance_m\n0,-5\n", "not between"),
         ("device,distance_m\n0,nan\n", "not a number"),
         ("device,distance_m\n", "no devices"),

@@ -1,9 +1,10 @@
+import string
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from loading import both, on_device, on_server, settings_of, warned
+from loading import both, on_device, on_server, settings_of
 
 from spfl import SpflError
 from spfl.workload import datasets
@@ -42,6 +43,7 @@ def test_the_usual_names_of_arrays(names):
         (Y[:, None].astype("u1"), "012", Y),
         (np.array(["b", "c", "a"])[Y], "abc", (Y + 1) % 3),
         (np.array([b"2", b"10", b"1"])[Y], ["1", "2", "10"], (Y + 1) % 3),
+        (np.array(["a", "b", "c", "A", "b.", "C "])[Y + 3 * (np.arange(90) > 49)], "abc", Y),
         (Y + 1, "0123", Y + 1),
         (np.where(Y, 1.0, -1.0), ["-1", "1"], Y > 0),
         (Y > 0, "01", Y > 0),
@@ -62,6 +64,11 @@ def test_labels_as_people_write_them(written, classes, numbers):
         ({"y_test": Y[60:] * 0 - 1}, "Remove unlabelled"),
         ({"y_train": X[:60, 0]}, "task=regression"),
         ({"y_train": np.ones((60, 3))}, "not one-hot"),
+        ({"y_train": Y[:60] - 1, "y_test": Y[60:] % 2}, "may mean 'no label'"),
+        ({"y_train": Y[:60] * 0, "y_test": Y[60:] * 0}, "any model scores 100%"),
+        ({"x_test": X[:30]}, "all its 30 inputs are trained on"),
+        ({"x_test": X[60:] * [1, 1000, 1, 1]}, "column 1 run from .* same scale"),
+        ({"x_test": X[60:] + 273}, "same scale"),
         ({"y_test": None}, "x_test without its other half"),
         ({"x_test": X[60:, :3]}, r"shape \(3,\), but the training inputs have shape \(4,\)"),
         ({"x_train": None, "y_train": None}, "no training split"),
@@ -73,10 +80,65 @@ def test_splits_that_do_not_belong_together_are_refused(change, said):
         both(*NPZ)
 
 
-@pytest.mark.parametrize(("copies", "loud"), [(0, False), (2, False), (15, True), (30, True)])
-def test_a_leak_is_told_from_a_few_duplicates(copies, loud):
-    save(x_test=np.concatenate([X[:copies][::-1], X[60 + copies :]]))
-    assert warned(both(*NPZ)[0], f"REPEATS THE TRAINING SET: {copies} of its 30") == loud
+@pytest.mark.parametrize("copies", [0, 2, 15])
+@pytest.mark.parametrize(
+    ("x", "resaved"),
+    [(X, lambda x: x.astype(float)), (PIXELS.astype("u1"), lambda x: x / 255)],
+)
+def test_a_given_test_set_is_scored_on_its_unseen_examples(copies, x, resaved):
+    save(x, x_test=resaved(x[60:]))
+    unseen = both(*NPZ)[0].test.inputs[copies:]
+    save(x, x_test=resaved(np.concatenate([x[:copies], x[60 + copies :]])))
+    assert np.array_equal(both(*NPZ)[0].test.inputs, unseen)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("words", [(), ("data.holdout=0.3",), ("task=regression",)])
+@pytest.mark.parametrize(
+    "x", [X, X[:, :2], PIXELS.astype("u1"), PIXELS[:, :, :, 0].reshape(90, 64) > 127]
+)
+def test_equal_inputs_stay_on_one_side_of_every_split(x, words, seed):
+    drawn = np.random.default_rng(seed).integers(90, size=300)
+    np.savez("d.npz", x=x[drawn], y=Y[drawn])
+    loaded, train = both(*NPZ, *words, f"seed={seed}")
+    assert not rows(train) & rows(loaded.test) and 20 < len(loaded.test) < 110
+    assert len(train) + len(loaded.test) == 300 or "holdout" in words[0]
+
+
+def test_a_doubled_file_is_no_sample_of_few_inputs_and_one_huge_group_is_never_scored():
+    grid = np.indices([2] * 8).reshape(8, -1).T
+    np.savez("d.npz", x=np.tile(grid, (2, 1)), y=np.arange(512) % 2)
+    loaded, train = both(*NPZ)
+    assert not rows(train) & rows(loaded.test)
+    np.savez("d.npz", x=np.r_[X, np.zeros((200, 4))], y=np.arange(290) % 3)
+    assert {len(both(*NPZ, f"seed={seed}")[0].test) for seed in range(12)} == {18}
+
+
+@pytest.mark.parametrize(("columns", "values"), [(1, 2), (3, 3), (6, 2), (2, 8)])
+def test_inputs_that_take_few_values_are_split_and_scored_by_row(columns, values):
+    codes = np.random.default_rng(0).integers(values, size=(400, columns))
+    x, y = np.eye(values)[codes].reshape(400, -1), codes.sum(1) % 2
+    np.savez("d.npz", x=x, y=y)
+    assert len(both(*NPZ)[0].test) == 80
+    np.savez("d.npz", x_train=x[:300], y_train=y[:300], x_test=x[300:], y_test=y[300:])
+    assert len(both(*NPZ)[0].test) == 100
+
+
+@pytest.mark.parametrize(
+    "labels", [np.arange(90) * 7 % 60 + 18, np.arange(90) ** 2 // 300, np.arange(90).astype(str)]
+)
+def test_labels_that_look_like_quantities_are_classes_only_on_request(labels):
+    np.savez("d.npz", x=np.r_[X, X[:9] + 1], y=np.r_[labels, labels[:9]])
+    with pytest.raises(SpflError, match="set task=regression; if classes"):
+        both(*NPZ)
+    assert both(*NPZ, "task.loss=cross_entropy")[1].outputs >= len(set(labels))
+
+
+def test_many_classes_and_the_cases_of_an_alphabet_stay_classes():
+    x = np.random.default_rng(0).normal(size=(260, 2))
+    for labels in (np.arange(260) % 52, np.array(list(string.ascii_letters) * 5)):
+        np.savez("d.npz", x=x, y=labels)
+        assert both(*NPZ)[1].outputs == 52
 
 
 @pytest.mark.parametrize("channels", [slice(None), slice(1), 0])
@@ -100,19 +162,67 @@ def test_bytes_in_one_split_and_floats_in_the_other_meet():
 
 
 @pytest.mark.parametrize(
-    ("x", "model"),
+    ("x", "word"),
     [
-        (X * 1000, "model=auto"),
-        (PIXELS[:, 0, :, 0] * 99, "model=auto"),
+        (X, "model=auto"),
+        (X * 1000, "data.standardise=false"),
+        (PIXELS[:, 0, :, 0] * 99, OWN_MODEL),
         (PIXELS[..., 0], OWN_MODEL),
         ((PIXELS[..., 0] / 255).astype("f4"), "model=auto"),
     ],
 )
-def test_features_and_token_ids_are_left_alone(x, model):
+def test_features_near_unit_size_and_token_ids_are_left_alone(x, word):
     save(x)
-    loaded, train = both(*NPZ, model)
+    _, train = both(*NPZ, word)
     assert train.inputs.dtype == x.dtype and np.array_equal(train.inputs, x[:60])
-    assert warned(loaded, "unscaled") == (x.max() > 1)
+
+
+@pytest.mark.parametrize(
+    ("x", "words"),
+    [
+        (X * 300 + 101_300, ()),
+        (X * [1, 1, 1, 1e-4], ()),
+        (PIXELS[:, 0, :, 0] * 99, ()),
+        (X.reshape(90, 2, 2) * 50, ()),
+        (X * 1000, (OWN_MODEL, "data.standardise=true")),
+    ],
+)
+def test_features_in_their_own_units_are_standardised_by_the_training_set(x, words):
+    save(x)
+    loaded, train = both(*NPZ, *words)
+    expected = (x - x[:60].mean(0, float)) / x[:60].std(0, float)
+    assert np.r_[train.inputs, loaded.test.inputs] == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "white", "where", "value"),
+    [
+        ("u2", 1023, np.s_[17, 0, 0], 65535),
+        ("u2", 1023, np.s_[:, 3, 4], 4095),
+        ("u2", 4095, np.s_[70, :, 2], 65535),
+        ("f4", 255, np.s_[5, 1, 1], -9999),
+        ("u1", 1, np.s_[5, 1, 1], 255),
+    ],
+)
+def test_hot_and_dead_pixels_leave_the_others_as_they_were(dtype, white, where, value):
+    x = np.rint(PIXELS[..., 0] / 255 * white).astype(dtype)
+    expected = x / white * 4 - 2
+    x[where] = value
+    save(x)
+    loaded, train = both(*NPZ)
+    found = np.r_[train.inputs, loaded.test.inputs][:, 0]
+    assert found[x != value] == pytest.approx(expected[x != value], abs=1e-6)
+    assert np.abs(found).max() <= 6
+
+
+def test_bright_points_in_every_image_are_never_clipped_as_strays():
+    x = PIXELS[..., 0].astype("u2")
+    x[np.arange(90), Y, np.arange(90) % 8] = 4095
+    save(x)
+    assert "from 0 to 4095" in both(*NPZ)[0].note
+    save(np.where(x > 255, 65535, x))
+    with pytest.raises(SpflError, match="signal or noise"):
+        both(*NPZ)
 
 
 def test_a_device_follows_a_server_that_has_only_the_test_split():
@@ -206,14 +316,18 @@ class Named(Base):
 class Drawn(Base):
     def __init__(self, train): self.pairs = [(torch.randn(2), y) for _, y in pairs(train)]
 
+class Shaken(Base):
+    def __init__(self, train): self.pairs = [(np.float32([i, i]), i % 2) for i in range(40)]
+    def __getitem__(self, i): return self.pairs[i][0] + np.random.rand(2) / 9, self.pairs[i][1]
+
 def hidden(**kwargs): return Base(".", **kwargs)
 def paired(**kwargs): return Base(".", True, **kwargs), Base(".", False, **kwargs)
 def only_val(split): return pairs({"train": True, "val": False}[split])
 def lax(split): return pairs(split != "validation")[: 8 if split == "train" else 4]
-def flipped(split): return [(x, y ^ (split == "test")) for x, y in pairs(True)]
 def whole(): return pairs(True)
 def deaf(**kwargs): return pairs(True)
-def same(): return pairs(True), pairs(True)
+def same(): return pairs(True) + more(), pairs(True) + more()
+def more(): return [(np.float32([i, 9]), 0) for i in range(4)]
 def cut(train): return torch.utils.data.random_split(pairs(True), [6, 2])[1 - train]
 """
 
@@ -239,6 +353,8 @@ def test_a_dataset_is_asked_for_its_real_test_split(loaders, call):
     [
         ("lax", "gives the training set again"),
         ("deaf", "gives the training set again"),
+        ("Shaken", "only augmented anew"),
+        ("same", "repeats the training set"),
         ("Base data.args.train=true", "data.args.train fixes it"),
     ],
 )
@@ -253,11 +369,10 @@ def test_a_dataset_without_splits_is_held_out(loaders):
 
 
 def test_the_seed_neither_repeats_made_up_examples_nor_spoils_a_random_split(loaders):
-    assert all(warned(loaders(name)[0], "REPEATS") for name in ("same", "flipped"))
     for name in ("Drawn", "cut"):
         loaded, train = loaders(name)
         assert not rows(loaded.test) & rows(train)
-        assert warned(loaded, "drawn from another") == (name == "Drawn")
+        assert ("drawn from another" in loaded.note) == (name == "Drawn")
 
 
 def test_a_partitioner_never_deals_the_holdout():

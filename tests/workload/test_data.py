@@ -89,8 +89,8 @@ def test_a_device_that_lacks_a_class_keeps_the_servers_labels(photos):
 
 def test_fashion_mnist_from_its_published_files(tmp_path):
     pixels = np.arange(3 * 784).astype(np.uint8)
-    for split in ("train", "t10k"):
-        images = struct.pack(">4i", 2051, 3, 28, 28) + pixels.tobytes()
+    for split, shown in (("train", 255 - pixels), ("t10k", pixels)):
+        images = struct.pack(">4i", 2051, 3, 28, 28) + shown.tobytes()
         (tmp_path / f"{split}-images-idx3-ubyte.gz").write_bytes(gzip.compress(images))
         labels = struct.pack(">2i", 2049, 3) + bytes([4, 0, 9])
         (tmp_path / f"{split}-labels-idx1-ubyte.gz").write_bytes(gzip.compress(labels))
@@ -137,7 +137,7 @@ def test_npz_arrays_train():
 )
 def test_bad_arrays_are_named(change, said):
     x, y = blobs(4, 0)
-    np.savez("d.npz", **{"x_train": x, "y_train": y, "x_test": x, "y_test": y} | change)
+    np.savez("d.npz", **{"x_train": x, "y_train": y, "x_test": -x, "y_test": y} | change)
     with pytest.raises(spfl.SpflError, match=said):
         load("test", "data=npz", "data.root=d.npz")
 

@@ -12,7 +12,8 @@ from PIL import Image
 from spfl import SpflError
 from spfl.workload import image_file
 
-WORDS = "data=folder", "data.root=d", "data.image_size=8"
+# Naming the loss lets a test have a single class.
+WORDS = "data=folder", "data.root=d", "data.image_size=8", "task.loss=cross_entropy"
 RAMP = np.rint(np.linspace(0, 255, 64)).reshape(8, 8)
 COLOURS = np.stack([RAMP, RAMP.T, 255 - RAMP], -1)
 
@@ -46,8 +47,8 @@ def png16(path, pixels):
 
 
 def noise(*folders, count=2):
-    rng = np.random.default_rng(0)
     for folder in folders:
+        rng = np.random.default_rng(zlib.crc32(folder.encode()))
         for index in range(count):
             pillow(place(f"d/{folder}/{index}.png"), rng.integers(256, size=(8, 8), dtype="u1"))
 
@@ -122,18 +123,32 @@ def test_modes_and_depths_may_be_mixed():
         plain.convert(mode).save(place(f"d/train/a/{mode}.tif"))
     tiff("d/train/a/twelve.tif", mask.astype("u2") * 4095)
     tiff("d/train/a/float.tif", mask.astype("f4"))
-    plain.save("d/train/a/pages.tif", save_all=True, append_images=[plain.rotate(90)])
+    plain.save("d/train/a/preview.tif", save_all=True, append_images=[plain.resize((2, 2))])
+    plain.save("d/train/a/moving.gif", save_all=True, append_images=[plain.rotate(90)])
+    for name, kind in (("x.jp2", "JPEG2000"), ("x.tga", "TGA"), ("no suffix", "PNG")):
+        plain.save(f"d/train/a/{name}", kind)
     noise("test/a")
-    loaded, train = both(*WORDS)
-    assert len(train) == 8 and (train.inputs == 255 * mask).all()
-    assert warned(loaded, "first page is read of") and warned(loaded, "pages.tif")
+    _, train = both(*WORDS)
+    assert len(train) == 12 and (train.inputs == 255 * mask).all()
+    plain.save("d/train/a/pages.tif", save_all=True, append_images=[plain.rotate(90)])
+    with pytest.raises(SpflError, match=r"pages\.tif has several pages"):
+        both(*WORDS)
 
 
-def test_masks_of_ones_are_stretched_on_request():
+@pytest.mark.parametrize("words", [(), ("data.pixel_range=[0,1]",)])
+def test_masks_of_ones_are_stretched(words):
     for split, mask in (("train", RAMP > 99), ("test", RAMP > 199)):
         pillow(place(f"d/{split}/a/x.png"), mask.astype("u1"))
-    assert warned(both(*WORDS)[0], "data.pixel_range")
-    assert (both(*WORDS, "data.pixel_range=[0,1]")[1].inputs == 255 * (RAMP > 99)).all()
+    assert (both(*WORDS, *words)[1].inputs == 255 * (RAMP > 99)).all()
+
+
+def test_a_hot_pixel_darkens_no_image():
+    hot = deep(RAMP, 0, 1023, "u2")
+    hot[7, 7] = 65535
+    pillow(place("d/train/a/x.png"), hot)
+    pillow(place("d/test/a/x.png"), deep(RAMP.T, 0, 1023, "u2"))
+    loaded, train = both(*WORDS)
+    assert (train.inputs == RAMP).all() and (loaded.test.inputs == RAMP.T).all()
 
 
 def test_pixels_that_cannot_be_shown_are_named():
@@ -148,8 +163,10 @@ def test_floats_on_two_scales_do_not_pass_in_silence():
         tiff(place(f"d/{split}/a/x.tif"), deep(RAMP, 0, white, "f4"))
     with pytest.raises(SpflError, match=r"0 to 255, .*train/a/x\.tif would be nearly blank"):
         both(*WORDS)
-    tiff("d/train/a/y.tif", deep(RAMP.T, 0, 255, "f4"))
-    assert warned(both(*WORDS)[0], "nearly blank")
+    for number in range(20):
+        tiff(f"d/train/a/{number}.tif", deep(RAMP.T, 0, 255, "f4"))
+    with pytest.raises(SpflError, match=r"x\.tif would be nearly blank"):
+        both(*WORDS)
 
 
 def test_a_device_takes_the_servers_scale_and_classes():
@@ -177,12 +194,14 @@ def test_links_are_followed_once_and_never_in_a_loop(tmp_path):
     shutil.copytree("more", "d/train/a/more")
     copied, expected = both(*WORDS)
     shutil.rmtree("d/train/a/more")
-    links = {"a/more": "more", "a/self": "d/train/a", "b/up": "d", "all": "d", "b/gone": "nowhere"}
+    links = {"a/more": "more", "a/self": "d/train/a", "b/up": "d", "all": "d"}
     for link, target in links.items():
         Path("d/train", link).symlink_to(tmp_path / target)
     loaded, train = both(*WORDS)
     assert (train.inputs == expected.inputs).all() and loaded.digests == copied.digests
-    assert len(loaded.warnings) == 4 and warned(loaded, "gone, which is a broken link")
+    Path("d/train/b/gone").symlink_to("nowhere")
+    with pytest.raises(SpflError, match="gone is a broken link"):
+        both(*WORDS)
 
 
 @pytest.mark.parametrize(
@@ -207,13 +226,46 @@ def test_an_unlabelled_test_folder_is_never_scored():
 
 def test_what_is_skipped_or_in_one_split_is_said():
     noise("train/a", "train/b", "test/a", "test/c")
-    for name in ("a/notes.txt", "a/x.heic", "loose.png"):
+    for name in ("a/notes.txt", "a/0.heic", "loose.png"):
         Path("d/train", name).touch()
     loaded, _ = both(*WORDS)
     assert loaded.note.startswith("4 training and 4 test examples of shape 3x8x8, 3 classes")
-    assert "1 .heic, 1 .txt" in loaded.note
-    for text in ("no training examples: c", "no test examples: b", "x.heic", "loose.png"):
-        assert warned(loaded, text)
+    assert "1 .heic, 1 .txt" in loaded.note and "loose.png" in loaded.note
+    assert warned(loaded, "no training examples: c") and warned(loaded, "no test examples: b")
+
+
+@pytest.mark.parametrize(
+    ("names", "said"),
+    [
+        ("a/x.heic", r"x\.heic cannot be read"),
+        ("a/x.npy a/y.npy a/z.npy", r"x\.npy and 2 more cannot be read"),
+        ("x.png y.png", "lie in no class's folder"),
+        ("test/x.png", "test may be a class, or a test set"),
+    ],
+)
+def test_images_that_would_be_lost_or_mislabelled_are_refused(names, said):
+    noise("a", "b")
+    for name in names.split():
+        place(f"d/{name}").touch()
+    with pytest.raises(SpflError, match=said):
+        both(*WORDS)
+
+
+def test_a_flat_test_folder_beside_train_is_skipped_and_spellings_of_a_class_meet():
+    noise("train/cat", "train/Dog", "test", count=5)
+    loaded, train = both(*WORDS)
+    assert (len(train), len(loaded.test), train.classes) == (8, 2, ["Dog", "cat"])
+    noise("val/Cat", "val/dog", count=1)
+    assert both(*WORDS)[0].test.labels.tolist() == [1, 0]
+
+
+def test_an_image_that_was_saved_twice_is_never_both_trained_on_and_scored():
+    noise("a", "b", count=10)
+    for path in list(Path("d").glob("*/*")):
+        Image.open(path).save(path.with_suffix(".bmp"))
+    loaded, train = both(*WORDS)
+    trained, tested = ({row.tobytes() for row in part.inputs} for part in (train, loaded.test))
+    assert (len(trained), len(tested), len(trained | tested)) == (16, 4, 20)
 
 
 def test_class_folders_without_a_split_are_held_out():
