@@ -153,7 +153,7 @@ def check(values: Overrides) -> Settings:
             raise SettingError(f"{name} is empty. Give it a path.")
         if values.get(name) is not None:
             values[name] = _absolute(Path(workdir), values[name])
-    tree = _nested(values)
+    tree = nested(values)
     settings = Settings.checked(tree)
     if settings.channel.target is not None:
         locate(settings.channel.target, "channel._target_", workdir)
@@ -183,7 +183,8 @@ def _absolute(base: Path, path: object) -> str:
     return os.path.normpath(base / os.path.expanduser(str(path)))  # noqa: PTH111 (never raises)
 
 
-def _nested(values: Overrides) -> dict[str, Any]:
+def nested(values: Overrides) -> dict[str, Any]:
+    """Dotted settings as nested dictionaries."""
     tree: dict[str, Any] = {}
     for name, value in values.items():
         *path, last = name.split(".")
