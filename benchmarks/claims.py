@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spfl.comparison.statistics import paired
+from spfl.report.statistics import paired
 
 CLOSE = 2.0
 """Points within which one accuracy is called close to another."""

@@ -7,7 +7,7 @@ from contests import CEILING, OURS, OURS_WITH_FADE, RIVALS, RIVALS_WITH_FADE
 from markdown_tables import SCORES, table
 from matplotlib.figure import Figure
 
-from spfl.report.tables import interval
+from spfl.report.statistics import interval
 
 CLASSES = {
     "No channel": [CEILING],

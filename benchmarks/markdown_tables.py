@@ -6,8 +6,8 @@ from collections import Counter
 import pandas as pd
 from claims import spelt
 
+from spfl.report.statistics import interval
 from spfl.report.study import describe
-from spfl.report.tables import interval
 
 SCORES = "scores.csv"
 """A study is complete when it has this file."""

@@ -1,17 +1,49 @@
 """Bring the settings of a run that an earlier release stored up to today's format."""
 
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
-from spfl.conf.schema import Settings
+from spfl.conf.schema import DEFAULT_DEVICES, FORMAT_VERSION, Options, Settings
+from spfl.usercode.targets import locate
+
+
+def defaults(method: str | None = None, workdir: str | None = None) -> dict[str, Any]:
+    """Each default by its dotted name, with those of the method whose `_target_` is given.
+
+    A user's method is imported only if `workdir` is given.
+    """
+    fields = _fields(method, workdir)
+    found = {name: field.get_default(call_default_factory=True) for name, field in fields.items()}
+    return found | {"devices": DEFAULT_DEVICES}
+
+
+def formers(method: str | None = None) -> dict[str, Any]:
+    """The `former` of each setting that has one; see `fields.setting`."""
+    facts = {name: field.json_schema_extra or {} for name, field in _fields(method, None).items()}
+    return {name: fact["former"] for name, fact in facts.items() if fact.get("former")}
 
 
 def migrated(stored: Mapping[str, Any], version: int) -> dict[str, Any]:
-    """Dotted settings of that format, with the values of newer settings that repeat the run."""
-    added = {
-        name: value
-        for name, field in Settings.leaves()
-        if version < 3 and (former := (field.json_schema_extra or {}).get("former"))
-        if (value := former(stored)) != field.default
-    }
-    return added | dict(stored)
+    """Dotted settings of that format, with the values of newer settings that repeat the run.
+
+    A setting that `stored` lacks had its default, so a comparison's rows can pass through too.
+    """
+    if version == FORMAT_VERSION:
+        return dict(stored)
+    method = stored.get("method._target_")
+    usual = defaults(method)
+    values = {name: former(usual | dict(stored)) for name, former in formers(method).items()}
+    return {name: value for name, value in values.items() if value != usual[name]} | dict(stored)
+
+
+def _fields(method: str | None, workdir: str | None) -> dict[str, Any]:
+    options = Options
+    if method is not None and (workdir or str(method).startswith("spfl.")):
+        options = getattr(locate(method, "method._target_", workdir), "Options", Options)
+    return _optional(Settings, "") | _optional(options, "method.")
+
+
+@cache
+def _optional(group: Any, prefix: str) -> dict[str, Any]:
+    return {name: field for name, field in group.leaves(prefix) if not field.is_required()}

@@ -52,7 +52,7 @@ class Run:
     ) -> None:
         self.settings, self.path = settings, path
         self._evaluator, self._strategy = evaluator, strategy
-        self._inputs = fingerprint.of(settings, evaluator.data.digests)
+        self._inputs = fingerprint.of(settings, evaluator.data)
         self._last = starting_point(path, settings, evaluator, self._inputs)
         strategy.restore(self._last.state)
         self._saved = self._last.round

@@ -1,10 +1,12 @@
 """The progress bar. Where output is not a terminal, it prints a line now and then."""
 
+import math
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
@@ -17,23 +19,21 @@ class Meter:
 
     def __init__(self, bar: Progress, total: int, unit: str) -> None:
         self._bar, self._total, self._unit = bar, total, unit
-        self._task = bar.add_task("starting", total=total)
-        self._first: tuple[float, float] | None = None
+        bar.add_task("starting", total=total)
         self._printed, self._shown = 0.0, -1.0
 
     def show(self, done: float, status: str, count: int | None = None) -> None:
         """Update the display. `count` is shown in place of `done`."""
         if done == self._shown:
             return
-        now, self._shown = time.monotonic(), done
-        self._first = since, base = self._first or (now, done)
+        now, self._shown, task = time.monotonic(), done, self._bar.tasks[0]
+        self._bar.update(task.id, completed=done)
         text = f"{self._unit} {int(done) if count is None else count}/{self._total}  {status}"
-        if done > base:
-            left = (self._total - done) * (now - since) / (done - base)
-            text += f"  {timedelta(seconds=round(left))} left"
-        self._bar.update(self._task, completed=done, description=text)
+        if task.time_remaining is not None:
+            text += f"  {timedelta(seconds=task.time_remaining)} left"
+        task.description = text
         # A long run prints ever more rarely, so that its log stays short.
-        due = now - self._printed >= max(_LINE_EVERY_S, (now - since) / 20) or done >= self._total
+        due = now - self._printed >= max(_LINE_EVERY_S, (task.elapsed or 0) / 20) or task.finished
         if self._bar.disable and due:
             print(text, file=sys.stderr, flush=True)
             self._printed = now
@@ -44,8 +44,8 @@ def meter(total: int, unit: str) -> Iterator[Meter]:
     """A meter on standard error."""
     console = Console(stderr=True)
     columns = BarColumn(bar_width=16), TextColumn("{task.description}", markup=False)
-    bar = Progress(*columns, console=console, disable=not console.is_terminal, refresh_per_second=4)
-    with bar:
+    pace: Any = {"refresh_per_second": 4, "speed_estimate_period": math.inf}
+    with Progress(*columns, console=console, disable=not console.is_terminal, **pace) as bar:
         yield Meter(bar, total, unit)
 
 

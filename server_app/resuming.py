@@ -1,23 +1,30 @@
-"""Where a run starts: at its folder's checkpoint, if nothing that it rests on has changed."""
+"""Where a run starts: at its folder's checkpoint, if it is still the same run."""
 
+import csv
 import hashlib
+import math
 from pathlib import Path
 
 from spfl.conf.schema import Settings
 from spfl.errors import SpflError
 from spfl.server_app.evaluation import Evaluator
-from spfl.store import fingerprint
+from spfl.store import fingerprint, identity
 from spfl.store.checkpoint import CHECKPOINT, Checkpoint
-from spfl.store.tables import Table
+from spfl.store.tables import ROUNDS, Table
+
+# One model's loss on one set of examples differs among processors by far less than this share.
+_SAME_LOSS = 1e-4
 
 
 def starting_point(
-    path: Path, settings: Settings, evaluator: Evaluator, inputs: fingerprint.Fingerprint
+    path: Path, settings: Settings, evaluator: Evaluator, inputs: identity.Fingerprint
 ) -> Checkpoint:
     """The checkpoint in `path`, or the untrained model if there is none. Nothing is written."""
     refusal, before = f"Cannot resume {path}:", fingerprint.stored(path)
-    if before is not None and (changed := fingerprint.changes(before, inputs)):
-        named = ["channel.cell_file" if name == "cell" else name for name in changed]
+    if before is None and not (path / CHECKPOINT).exists():
+        return Checkpoint(0, evaluator.initial)
+    if changed := identity.changes(before or {}, inputs):
+        named = ["channel.cell_file" if name == identity.CELL else name for name in changed]
         raise SpflError(
             f"{refusal} since it began, the {' and the '.join(named)} changed. "
             "Put that back, or start a new run in another out=."
@@ -34,7 +41,25 @@ def starting_point(
         raise SpflError(f"{refusal} the code of model._target_ now builds another model.")
     for name, size in saved.table_sizes.items():
         Table.refuse_short(path / name, size)
+    if identity.unrecorded(before or {}, inputs):
+        loss = recorded(path, saved.round, "loss")
+        if loss is not None and not same_loss(loss, evaluator.measure(saved.model)["loss"]):
+            raise SpflError(f"{refusal} its test data or the model's frozen part has changed.")
     return saved
+
+
+def recorded(path: Path, number: int, column: str) -> float | None:
+    """A figure of one round of a stored run, if the run got there and measured it."""
+    if not (path / ROUNDS).exists():
+        return None
+    with (path / ROUNDS).open(encoding="utf-8") as file:
+        row = next((row for row in csv.DictReader(file) if row["round"] == str(number)), {})
+    return float(row[column]) if row.get(column) else None
+
+
+def same_loss(one: float, other: float) -> bool:
+    """Whether two losses differ by no more than rounding."""
+    return math.isclose(one, other, rel_tol=_SAME_LOSS)
 
 
 def _format_1_digest(settings: Settings, evaluator: Evaluator) -> str:

@@ -36,3 +36,10 @@ def in_scratch(tmp_path, monkeypatch):
 def no_picture(monkeypatch):
     """Drawing takes longer than most of the runs here."""
     monkeypatch.setattr("spfl.store.picture.draw_run", lambda *_: None)
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """A report without its figures, which take longer still."""
+    monkeypatch.setattr("spfl.report.page._draw", lambda *_: ([], {}))
+    monkeypatch.setattr("spfl.comparison.page._draw", lambda *_: ([], {}))

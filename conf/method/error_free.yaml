@@ -3,4 +3,9 @@ _target_: spfl.strategy.error_free.ErrorFreeStrategy
 _space_:
   train.learning_rate: {low: 0.001, high: 10}
   server.momentum: [0, 0.5, 0.8, 0.9, 0.95, 0.98]
-_ignores_: [allocator, channel]
+# No radio changes its model, so it is tuned once for all. The settings that are named one by one
+# do not change its seconds and joules either.
+_ignores_: [allocator, channel, channel.reference_gain_db, channel.path_loss_exponent,
+  channel.radius_m, channel.noise_dbm_per_hz, channel.bandwidth_hz, channel.fading,
+  channel.distribution, channel.rician_k, channel.nakagami_m, channel.shadowing_db,
+  channel.antennas, channel.doppler_hz, channel.csi_error]

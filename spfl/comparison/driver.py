@@ -14,7 +14,7 @@ from spfl.comparison.page import write_comparison
 from spfl.comparison.protocol import Protocol
 from spfl.comparison.result import Comparison
 from spfl.comparison.rows import ROWS, Rows
-from spfl.comparison.runner import Runner
+from spfl.comparison.runner import JUDGED, TUNING, Runner
 from spfl.conf import compose, grid
 from spfl.conf.resume import CONFIG
 from spfl.conf.settings_file import canonical, dotted
@@ -23,9 +23,13 @@ from spfl.report.files import COMPARISON, drop_scratch
 from spfl.report.study import gathered
 from spfl.server_app.progress import meter
 from spfl.store import folder
+from spfl.store.fingerprint import Inputs
+from spfl.store.folder import WORK
+from spfl.store.identity import ignored
 from spfl.sweep.driver import default_name
-from spfl.sweep.inputs import Inputs
-from spfl.sweep.launcher import WORK, split_words
+from spfl.sweep.folders import RunFolders
+from spfl.sweep.launcher import split_words
+from spfl.usercode.imports import IMPORTER
 
 SEEDS, TRIALS = 5, 8
 Location = str | PathLike[str]
@@ -49,6 +53,7 @@ def compare(
 
         compare("channel.reference_gain_db=-40", method=["spfl", "dds"], out="mine", seeds=10)
     """
+    IMPORTER.forget_edited()
     given, hydra_words = _axes([*overrides, settings])
     given.pop("resume", None)
     named = given.pop("out", [None])[0]
@@ -70,7 +75,9 @@ def compare(
         raise SettingError(f"out={out} is taken by a run, a sweep or a file. Choose another out=.")
     inputs = Inputs()
     sources = [reuse] if isinstance(reuse, str | PathLike) else reuse
-    stored = Rows(Path(rows or out / ROWS), [Path(source) for source in sources], inputs)
+    file_of_rows = Path(rows or out / ROWS).resolve()
+    has_runs = any((out / place).exists() for place in (TUNING, JUDGED))
+    stored = Rows(file_of_rows, [*map(Path, sources)], inputs, file_of_rows if has_runs else None)
     stored.key(entries[0].settings({"seed": judged[0]}), ())  # Bad data fails before any folder.
 
     warnings: list[str] = []
@@ -89,17 +96,20 @@ def compare(
         if not (out / COMPARISON).exists():
             folder.write_json(out / COMPARISON, {})
         say(f"{total} runs in {out}: {_plan(entries, protocol)}")
-        for line in dict.fromkeys(_few_tests(entry) for entry in entries):
-            if line:
+        wanted = [
+            (entry.settings({}), ignored(entry.values, costs_count=True)) for entry in entries
+        ]
+        folders = {place: RunFolders(out / place, wanted, inputs) for place in (TUNING, JUDGED)}
+        for place in folders.values():
+            for line in place.review():
                 warn(line)
         with meter(total, "runs") if progress else nullcontext() as display:
-            runner = Runner(out, stored, inputs, hydra_words, display, warn)
+            runner = Runner(out, stored, folders, hydra_words, display)
             found = protocol.carry_out(entries, runner)
         say(f"{runner.launched} runs were made, and the others were stored or shared.")
-        if stored.outdated:
-            warn(
-                f"The data or code has changed, so {len(stored.outdated)} stored rows went unused."
-            )
+        if stored.changed and runner.launched:
+            causes = ", ".join(sorted(stored.changed))
+            warn(f"Some stored rows went unused, since they may differ in: {causes}.")
         for line in (line for entry in entries for line in doubts(entry)):
             warn(line)
         for line in letdowns(entries, found, protocol.score):
@@ -184,13 +194,3 @@ def _plan(entries: list[Entry], protocol: Protocol) -> str:
             f"  {name} tunes {', '.join(space) or 'nothing'}" for name, space in spaces.items()
         ]
     return "\n".join(lines)
-
-
-def _few_tests(entry: Entry) -> str | None:
-    settings = entry.settings({})
-    if settings.eval_every == 1 or settings.rounds > 5 * settings.eval_every:
-        return None
-    return (
-        f"With eval_every={settings.eval_every}, the last fifth of {settings.rounds} rounds holds "
-        "about one test, so the score is noisy. Lower eval_every."
-    )

@@ -8,15 +8,14 @@ from typing import Any
 
 import pandas as pd
 
-from spfl.comparison.statistics import LEVEL, holm, paired
 from spfl.errors import SpflError
 from spfl.report.files import COMPARISON
-from spfl.report.tables import interval
+from spfl.report.statistics import LEVEL, holm, interval, paired
 from spfl.report.target import to_target
 from spfl.store import folder
 
 _VERDICTS = {1: "better", -1: "worse", 0: "unresolved"}
-_SPECIFIED = ["method", "against", "difference", "low", "high", "seeds", "verdict"]
+_LEADING = ["method", "against", "difference", "low", "high", "seeds", "verdict"]
 
 
 @dataclass(frozen=True)
@@ -57,7 +56,7 @@ class Outcome:
                 }
                 row |= {"seeds": len(values), "diverged": sum(r["diverged"] for r in entry["runs"])}
                 row["assumes"] = max(run.get("assumes", "") for run in entry["runs"])
-                means.append(named | row | self._apart(entry["tuned"]))
+                means.append(named | row | self._columns(entry["tuned"]))
             scores += [
                 named
                 | {"seed": run["seed"], self.score: score_of(run)}
@@ -69,7 +68,7 @@ class Outcome:
                 named
                 | {"trial": number, f"holdout_{self.score}": trial["score"]}
                 | {"ended": trial["ended"], "chosen": int(trial["point"] == entry["tuned"])}
-                | self._apart(trial["point"])
+                | self._columns(trial["point"])
                 for number, trial in enumerate(entry["trials"], 1)
             ]
         found = {"means": means, "scores": scores, "tuning": trials}
@@ -100,15 +99,15 @@ class Outcome:
                 rows.append(names | found | entry["condition"])
         for row, stands in zip(rows, holm([row["p_value"] for row in rows]), strict=True):
             row["verdict_holm"] = row["verdict"] if stands else _VERDICTS[0]
-        columns = [*_SPECIFIED, *self.conditions, "seeds_needed", "p_value", "verdict_holm"]
+        columns = [*_LEADING, *self.conditions, "seeds_needed", "p_value", "verdict_holm"]
         return pd.DataFrame(rows, columns=columns)
 
-    def _apart(self, point: dict[str, Any]) -> dict[str, Any]:
-        """A preset may sweep for one method what another tunes, and both need a column."""
+    def _columns(self, point: dict[str, Any]) -> dict[str, Any]:
+        """Tuned values by column. One that is also a condition is headed `tuned NAME`."""
         return {f"tuned {n}" if n in self.conditions else n: v for n, v in point.items()}
 
 
-def caution(verdicts: pd.DataFrame) -> str:
+def multiplicity_note(verdicts: pd.DataFrame) -> str:
     """A sentence on the false verdicts that so many pairs may hold."""
     pairs = len(verdicts)
     if pairs < 2:

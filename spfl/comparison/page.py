@@ -11,12 +11,12 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from spfl.comparison.outcome import Outcome, caution
-from spfl.comparison.statistics import MOST_SEEDS
+from spfl.comparison.outcome import Outcome, multiplicity_note
 from spfl.errors import SpflError
 from spfl.report import figures
 from spfl.report.files import write_csv, write_latex
-from spfl.report.page import MOST_CONDITIONS, drawing, render
+from spfl.report.page import MOST_CONDITIONS, Picture, Saver, drawing, render
+from spfl.report.statistics import MOST_SEEDS
 from spfl.report.study import Run, Study, describe, read_run
 from spfl.report.style import Styles
 
@@ -36,22 +36,14 @@ def write_comparison(source: str | Path, target: float | None = None) -> Path:
         write_latex(table.drop(columns="run", errors="ignore"), path / f"{name}.tex")
     pairs = worded(tables["verdicts"], outcome.score)
     with drawing(path) as saved:
-        forests = [
-            saved(forest(part, outcome.score), "forest", "Paired differences with 95% intervals")
-            for start in range(0, len(pairs), _PAIRS_IN_A_FIGURE)
-            if (part := pairs[start : start + _PAIRS_IN_A_FIGURE])
-        ]
-        curves = {
-            label: saved(draw(), f"curves-{label}", "Against rounds, time, energy and bits")
-            for label, draw in curves_by_condition(outcome, path).items()
-        }
+        forests, curves = _draw(outcome, path, pairs, saved)
     return render(
         Path(__file__).with_name("comparison.html"),
         path,
         outcome=outcome,
         unit=_unit(outcome.score)[1],
         pairs=pairs,
-        caution=caution(tables["verdicts"]),
+        caution=multiplicity_note(tables["verdicts"]),
         tables={
             name: table.astype(object).where(table.notna(), "") for name, table in tables.items()
         },
@@ -59,6 +51,20 @@ def write_comparison(source: str | Path, target: float | None = None) -> Path:
         forests=forests,
         curves=curves,
     )
+
+
+def _draw(
+    outcome: Outcome, path: Path, pairs: list[dict[str, Any]], saved: Saver
+) -> tuple[list[Picture], dict[str, Picture]]:
+    forests = [
+        saved(forest(part, outcome.score), "forest", "Paired differences with 95% intervals")
+        for start in range(0, len(pairs), _PAIRS_IN_A_FIGURE)
+        if (part := pairs[start : start + _PAIRS_IN_A_FIGURE])
+    ]
+    return forests, {
+        label: saved(draw(), f"curves-{label}", "Against rounds, time, energy and bits")
+        for label, draw in curves_by_condition(outcome, path).items()
+    }
 
 
 def worded(verdicts: pd.DataFrame, score: str) -> list[dict[str, Any]]:

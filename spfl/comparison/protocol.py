@@ -7,16 +7,16 @@ from typing import Any
 
 from spfl.comparison.entries import Entry
 from spfl.comparison.rows import Row, number
-from spfl.comparison.runner import Runner
+from spfl.comparison.runner import JUDGED, TUNING, Runner
 from spfl.comparison.search import Trial
+from spfl.report.target import tests_throughout
 
-TUNING, JUDGED = "tuning", "runs"
-"""The folders of the two kinds of run."""
 HOLDOUT = 0.2
 # A long step can fail a run. If this many trials in a row fail, the step is not the cause.
 _HOPELESS = 3
-# Other figures describe the radio, and a run may have been lent by another condition.
+# The figures of scores.csv. The others describe the radio, and are in runs.csv.
 _FIGURES = ("accuracy", "loss", "allocation_s", "bound_held", "mean_")
+_UNTIMED = {"milestones": ""}
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,8 @@ class Protocol:
             if row is not None:
                 job = runner.job(settings, JUDGED)
                 place = f"{JUDGED}/{job.path.name}" if job.settled else None
-                runs[id(entry)].append({"seed": settings.seed, "folder": place} | self._facts(row))
+                facts = self._facts(row if tests_throughout(vars(settings)) else row | _UNTIMED)
+                runs[id(entry)].append({"seed": settings.seed, "folder": place} | facts)
         return [
             {"method": entry.label, "condition": dict(entry.condition), "tuned": entry.tuned}
             | {"trials": log, "runs": runs[id(entry)]}

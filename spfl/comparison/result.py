@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from spfl import display
-from spfl.comparison.outcome import Outcome, caution
+from spfl.comparison.outcome import Outcome, multiplicity_note
 from spfl.comparison.page import curves_by_condition, forest, worded
 from spfl.report.page import REPORT
 
@@ -51,11 +51,11 @@ class Comparison:
             verdict = "; ".join(filter(None, [row["verdict"], row["outlook"]]))
             pair = f"{row['method']} against {row['against']}"
             lines.append(f"  {pair}: {row['figure']} ({row['interval']}), {verdict}")
-        lines += [caution(self.verdicts), f"Verdicts  {self.folder / 'verdicts.csv'}"]
+        lines += [multiplicity_note(self.verdicts), f"Verdicts  {self.folder / 'verdicts.csv'}"]
         return "\n".join([*lines, f"Report    {self.folder / REPORT}"])
 
     def _repr_html_(self) -> str:
         title, pairs = f"Differences of {self.score}, in {self.folder}", len(self.verdicts)
         table = self.verdicts.drop(columns=["p_value", "verdict_holm"]) if pairs else self.means
-        notes = [caution(self.verdicts), *self.warnings, *self.failures]
+        notes = [multiplicity_note(self.verdicts), *self.warnings, *self.failures]
         return display.as_html(title, table, self.plot() if pairs else None, notes)

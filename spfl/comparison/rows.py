@@ -1,7 +1,7 @@
-"""A row for each finished run, which stands in for the run on any machine.
+"""A comparison's runs.csv: a row for each finished run, which stands in for it on any machine.
 
-A row is matched by the settings that differ from their defaults, and by a digest of the data and
-the user's code. No path counts.
+A row holds the run's identity: the settings that differ from their defaults, less the paths, and
+the fingerprint. A row of format 2 has only a digest of its data, cell, trace and code.
 """
 
 import csv
@@ -13,76 +13,86 @@ from typing import Any
 
 import pandas as pd
 
-from spfl.comparison.entries import FIRST_TUNING_SEED, within
-from spfl.conf.identity import digest, essentials
-from spfl.conf.schema import PATHS, Settings
+from spfl.comparison.entries import FIRST_TUNING_SEED
+from spfl.conf.migration import defaults, formers, migrated
+from spfl.conf.schema import FORMAT_VERSION, PATHS, READABLE_VERSIONS, Settings
 from spfl.errors import SettingError, SpflError
 from spfl.report.files import write_csv
 from spfl.report.tables import assumptions
 from spfl.report.target import milestones
-from spfl.store import folder
+from spfl.store import fingerprint, folder, identity
+from spfl.store.identity import digest, within
 from spfl.store.tables import ROUNDS
-from spfl.sweep.inputs import Inputs
-from spfl.sweep.runs import Job
+from spfl.sweep.job import Job
 
 ROWS = "runs.csv"
 Row = dict[str, str]
-"""As the file holds it, so that a stored row and a new one lead to the same choices."""
+"""Text by column, as in the file, so that a new row leads to the same choices as a stored one."""
 
 _FIGURES = (
-    "accuracy",
-    "loss",
-    "rounds",
-    "sign_loss",
-    "modulus_loss",
-    "clock_s",
-    "energy_j",
-    "bits",
+    *("accuracy", "loss", "rounds", "sign_loss", "modulus_loss", "clock_s", "energy_j", "bits"),
+    *("allocation_s", "wall_s"),
 )
-_TIMES = ("allocation_s", "wall_s")
 _DIAGNOSTICS = ("gradient_energy", "estimate_bias", "estimate_error", "estimate_cosine")
 _BOUND = ("bound", "loss_change")
 _NEEDED = {"inputs", "settings", "diverged"}
+_LAST = ("assumes", "milestones", "warnings", "format_version", "inputs", "settings")
 
 
 class Rows:
-    """The rows of the file at `path`, which grows, and of other files, which are only read."""
+    """The rows of the file at `path`, which grows, and of other files, which are only read.
 
-    def __init__(self, path: Path, sources: Sequence[Path], inputs: Inputs) -> None:
+    `beside_runs` is the file whose runs' folders are at hand, to tell what an old row cannot.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        sources: Sequence[Path],
+        inputs: fingerprint.Inputs,
+        beside_runs: Path | None,
+    ) -> None:
         self._path, self._inputs = path, inputs
-        self._known: dict[tuple[Any, Any], list[tuple[dict[str, Any], Row]]] = {}
+        self._known: dict[tuple[str, str], list[tuple[dict[str, Any], Row, bool]]] = {}
         self._unsaved: list[Row] = []
-        self.outdated: set[str] = set()
-        """Runs that have a row only from other data or code."""
+        self.changed: set[str] = set()
+        """What has changed since rows were stored that would otherwise have served."""
         files = [path] if path.exists() else []
         for source in sources:
             if not source.exists():
                 raise SettingError(f"--reuse {source} does not exist.")
             files += sorted(source.rglob(ROWS)) if source.is_dir() else [source]
-        for row in (row for file in files for row in _read(file)):
-            self._learn(row)
+        for file in files:
+            for row in _read(file):
+                self._learn(row, has_folder=file.resolve() == beside_runs)
 
     def key(self, settings: Settings, ignores: Sequence[str]) -> str:
-        """Equal for runs that must give the same scores."""
-        return digest([_without(_portable(settings), ignores), self._digest(settings)])
+        """Equal for runs that must give the same row."""
+        values = {name: v for name, v in _portable(settings).items() if not within(name, ignores)}
+        return digest([values, self._inputs.of(settings, model=False)])
 
     def find(self, settings: Settings, ignores: Sequence[str]) -> Row | None:
         """The row of this run, if there is one. It is kept with this file's own."""
-        wanted = _without(_portable(settings), ignores)
-        known = self._known.get(_shelf(wanted), [])
-        alike = [row for values, row in known if _without(values, ignores) == wanted]
-        for row in alike:
-            if row["inputs"] == self._digest(settings):
+        wanted, usual = _portable(settings), identity.plain(defaults(settings.method.target))
+        newer, changed = formers(settings.method.target).keys(), set()
+        for values, row, has_folder in self._known.get(_index(wanted), []):
+            was, now = usual | values, usual | wanted
+            differing = [n for n in values | wanted if was.get(n, ...) != now.get(n, ...)]
+            differing = [name for name in differing if not within(name, ignores)]
+            if differing and (row.get("format_version") or set(differing) - newer):
+                continue
+            causes = self._inputs.deciding(differing, settings, ignores)
+            if not (causes := causes or self._changed_inputs(row, settings, has_folder)):
                 self._unsaved.append(row)
                 return row
-        if alike:
-            self.outdated.add(digest(wanted))
+            changed.update(causes)
+        self.changed |= changed
         return None
 
     def add(self, job: Job) -> None:
-        """Take the row of a run that has settled."""
+        """Make the row of a run that has finished or diverged."""
         facts = folder.read_json(job.path / folder.SUMMARY) if job.finished else job.failure
-        names = [*(name for name in facts if name.startswith("tail_")), *_FIGURES, *_TIMES]
+        names = [*(name for name in facts if name.startswith("tail_")), *_FIGURES]
         figures = {name: facts[name] for name in names if name in facts}
         if job.settings.diagnostics:
             figures |= _diagnostics(job.path)
@@ -94,10 +104,19 @@ class Rows:
         reached = milestones(pd.read_csv(job.path / ROUNDS))
         row["milestones"] = " ".join(":".join(f"{v:.6g}" for v in point) for point in reached)
         row["warnings"] = "\n".join(facts.get("warnings", ()))
-        row["inputs"] = self._digest(job.settings)
+        inputs = fingerprint.stored(job.path) or {}
+        if identity.VERSION not in inputs:  # An old run, which was found to be still right.
+            inputs = self._inputs.of(job.settings)
+        row["format_version"] = str(FORMAT_VERSION)
+        row["inputs"] = json.dumps(inputs, separators=(",", ":"))
         row["settings"] = json.dumps(_portable(job.settings), separators=(",", ":"))
-        self._learn(row)
+        self._learn(row, has_folder=True)
         self._unsaved.append(row)
+        if changed := self._inputs.changed_since(inputs, job.settings):
+            raise SpflError(
+                f"The {' and the '.join(changed)} changed during the comparison. Run the command "
+                "again once that is settled. An argument must not name a file that the runs write."
+            )
 
     def save(self) -> None:
         """Add the rows that were found or made to the file. It loses none."""
@@ -106,24 +125,28 @@ class Rows:
         new = {(row["inputs"], row["settings"]): row for row in self._unsaved}
         if new.keys() - rows.keys():
             table = pd.DataFrame([*rows.values(), *(r for k, r in new.items() if k not in rows)])
-            last = [
-                name
-                for name in ("assumes", "milestones", "warnings", "inputs", "settings")
-                if name in table
-            ]
+            last = [name for name in _LAST if name in table]
             with folder.writing(self._path):
                 self._path.parent.mkdir(parents=True, exist_ok=True)
             write_csv(table[[*table.columns.drop(last), *last]], self._path)
         self._unsaved = []
 
-    def _learn(self, row: Row) -> None:
-        values = json.loads(row["settings"])
-        self._known.setdefault(_shelf(values), []).append((values, row))
+    def _learn(self, row: Row, has_folder: bool) -> None:
+        values = migrated(json.loads(row["settings"]), int(row.get("format_version") or 2))
+        self._known.setdefault(_index(values), []).append((identity.plain(values), row, has_folder))
 
-    def _digest(self, settings: Settings) -> str:
-        # A drawn cell follows from the settings, and its last bits may differ among processors.
-        drawn = "cell" if settings.channel.cell_file is None else None
-        return digest(sorted(v for name, v in self._inputs.of(settings).items() if name != drawn))
+    def _changed_inputs(self, row: Row, settings: Settings, has_folder: bool) -> list[str]:
+        if row.get("format_version"):
+            return self._inputs.changed_since(json.loads(row["inputs"]), settings)
+        old = identity.in_format_2(self._inputs.of(settings, model=False))
+        if digest(sorted(old.values())) != row["inputs"]:
+            return ["data or code"]
+        unknown = self._inputs.unrecorded_in(old, settings)
+        if (
+            not has_folder
+        ):  # A model with the same code, and no file named, is taken to be the same.
+            unknown = [name for name in unknown if name != identity.MODEL]
+        return self._inputs.changed_since(old, settings) or unknown
 
 
 def number(row: Row, name: str) -> float:
@@ -139,15 +162,11 @@ def number(row: Row, name: str) -> float:
 def _portable(settings: Settings) -> dict[str, Any]:
     # A trial is asked for its score alone, which the earlier tests do not enter.
     idle = (*PATHS, *["eval_tail_only"] * (settings.seed >= FIRST_TUNING_SEED))
-    values = {name: v for name, v in essentials(settings).items() if name not in idle}
+    values = {name: v for name, v in identity.essentials(settings).items() if name not in idle}
     return json.loads(json.dumps(values, default=str))
 
 
-def _without(values: dict[str, Any], ignores: Sequence[str]) -> dict[str, Any]:
-    return {name: value for name, value in values.items() if not within(name, ignores)}
-
-
-def _shelf(values: dict[str, Any]) -> tuple[str, str]:
+def _index(values: dict[str, Any]) -> tuple[str, str]:
     return str(values.get("method._target_")), str(values.get("seed"))
 
 
@@ -167,7 +186,10 @@ def _read(path: Path) -> list[Row]:
                 raise ValueError(f"it has no column {min(missing)}")
             rows = list(lines)
         for line, row in enumerate(rows, 2):
-            if None in row or not isinstance(json.loads(row["settings"] or "0"), dict):
+            if (version := row.get("format_version")) and version not in READABLE_VERSIONS:
+                raise ValueError(f"line {line} has format version {version}, so upgrade spfl")
+            texts = row["settings"], row["inputs"] if version else "{}"
+            if None in row or not all(isinstance(json.loads(text or "0"), dict) for text in texts):
                 raise ValueError(f"line {line} is not the row of a run")
     except (OSError, ValueError, csv.Error) as error:
         raise SettingError(f"{path} cannot be read as the rows of a comparison: {error}.") from None

@@ -1,17 +1,20 @@
 """Get the rows of a comparison's runs: from storage where possible, and else by running them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from spfl.comparison.entries import Entry
 from spfl.comparison.rows import Row, Rows
 from spfl.conf.schema import Settings
 from spfl.server_app.progress import Meter
-from spfl.sweep.inputs import Inputs
-from spfl.sweep.launcher import WORK, launch, reason
-from spfl.sweep.runs import Job, mark_of, name_of, set_aside
+from spfl.store.folder import WORK
+from spfl.store.identity import ignored
+from spfl.sweep.folders import RunFolders
+from spfl.sweep.job import Job
+from spfl.sweep.launcher import launch, reason
 
-Wanted = tuple[Entry, Settings]
+TUNING, JUDGED = "tuning", "runs"
+"""The folders of the two kinds of run."""
 
 
 class Runner:
@@ -21,31 +24,32 @@ class Runner:
         self,
         out: Path,
         rows: Rows,
-        inputs: Inputs,
+        folders: dict[str, RunFolders],
         hydra_words: Sequence[str],
         display: Meter | None,
-        warn: Callable[[str], None],
     ) -> None:
-        self._out, self._rows, self._inputs = out, rows, inputs
-        self._hydra_words, self._display, self._warn = hydra_words, display, warn
+        self._work, self._rows, self._folders = out / WORK, rows, folders
+        self._hydra_words, self._display = hydra_words, display
         self._done, self._failed = 0, set[str]()
         self.launched = 0
         self.failures: list[str] = []
 
     def job(self, settings: Settings, place: str) -> Job:
-        """The run's folder, which need not exist."""
-        mark = mark_of(settings)
-        name = f"{name_of(settings, ['method', 'seed'])}-{mark}"
-        return Job(settings, self._out / place / name, mark)
+        """The job for a run, whose folder need not exist."""
+        return self._folders[place].job(settings, ["method", "seed"])
 
-    def obtain(self, wanted: list[Wanted], place: str, status: str) -> list[Row | None]:
-        """A row for each run, or None if it failed. A run that entries share is made once."""
+    def obtain(
+        self, wanted: list[tuple[Entry, Settings]], place: str, status: str
+    ) -> list[Row | None]:
+        """A row for each run, or None if it failed. A run that entries share is made once.
+
+        A trial gives only its score, and a judged run its seconds and joules too.
+        """
+        runs = [(run, ignored(entry.values, costs_count=place == JUDGED)) for entry, run in wanted]
         jobs: dict[str, Job] = {}
-        for entry, settings in wanted:
-            if self._rows.find(settings, entry.ignores) is None:
-                jobs.setdefault(self._rows.key(settings, entry.ignores), self.job(settings, place))
-        for note in set_aside(list(jobs.values()), self._out / place, self._inputs):
-            self._warn(note)
+        for settings, ignores in runs:
+            if self._rows.find(settings, ignores) is None:
+                jobs.setdefault(self._rows.key(settings, ignores), self.job(settings, place))
         waiting = {job.mark: job for job in jobs.values() if job.mark not in self._failed}
 
         def keep(ended: list[Job]) -> None:
@@ -68,9 +72,9 @@ class Runner:
         self._done += len(wanted)
         if pending := list(waiting.values()):
             self.launched += len(pending)
-            launch(pending, self._out / WORK, self._hydra_words, watch)
+            launch(pending, self._work, self._hydra_words, watch)
             keep(pending)
         for job in waiting.values():
             self._failed.add(job.mark)
-            self.failures.append(f"{place}/{job.path.name}: {reason(job, self._out / WORK)}")
-        return [self._rows.find(settings, entry.ignores) for entry, settings in wanted]
+            self.failures.append(f"{place}/{job.path.name}: {reason(job, self._work)}")
+        return [self._rows.find(settings, ignores) for settings, ignores in runs]

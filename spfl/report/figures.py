@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from spfl.report.statistics import interval
 from spfl.report.study import Run, Study, describe, grouped, ordering, shown
 from spfl.report.style import Styles
-from spfl.report.tables import interval
 
 _AGAINST = {
     "round": ("Round", 1),

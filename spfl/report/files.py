@@ -13,17 +13,17 @@ COMPARISON = "comparison.json"
 """The file that marks the folder of a comparison."""
 
 _NEGATIVE = re.compile(r"-\d+(\.\d+)?(e[+-]\d+)?")
-_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",  # At the start of a row, it would be read as the line break's argument.
-    "*": "{*}",
-    "\n": " ",
-}
+# What pandas leaves unescaped. At the start of a row, [ and * would join the line break before.
+_LATEX = str.maketrans(
+    {
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "[": "{[}",
+        "*": "{*}",
+        "\n": " ",
+    }
+)
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
@@ -41,21 +41,16 @@ def write_latex(table: pd.DataFrame, path: Path) -> None:
     """Write a `tabular` that needs no package."""
 
     def cell(value: Any) -> str:
-        if pd.isna(value):
-            return "--"
-        if isinstance(value, int | float) and not isinstance(value, bool):
-            digits, _, exponent = (f"{value:.4g}" if value % 1 else f"{value:.12g}").partition("e")
-            return f"${digits}" + (f"\\times10^{{{int(exponent)}}}$" if exponent else "$")
-        return "".join(_LATEX.get(character, character) for character in str(value))
+        if isinstance(value, str | bool):
+            return str(value).translate(_LATEX)
+        digits, _, exponent = (f"{value:.4g}" if value % 1 else f"{value:.12g}").partition("e")
+        return f"${digits}" + (f"\\times10^{{{int(exponent)}}}$" if exponent else "$")
 
-    def line(values: Any) -> str:
-        return " & ".join(map(cell, values)) + r" \\"
-
-    align = "".join("r" if kind.kind in "if" else "l" for kind in table.dtypes)
-    body = [line(row.values()) for row in table.to_dict("records")]
-    lines = [f"\\begin{{tabular}}{{{align or 'l'}}}", r"\hline", line(table.columns), r"\hline"]
+    style = table.style.hide().format(cell, na_rep="--", escape="latex")
+    style.format_index(cell, axis="columns", escape="latex")
+    rules = [{"selector": f"{at}rule", "props": ":hline;"} for at in ("top", "mid", "bottom")]
     with replacing(path) as scratch:
-        scratch.write_text("\n".join([*lines, *body, r"\hline", r"\end{tabular}", ""]), "utf-8")
+        style.set_table_styles(rules).to_latex(scratch, encoding="utf-8")
 
 
 def drop_scratch(folder: Path) -> None:

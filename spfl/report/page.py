@@ -14,15 +14,16 @@ import matplotlib as mpl
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from spfl.conf.resume import FREE
 from spfl.conf.schema import OWN_APP
 from spfl.report import figures
 from spfl.report.files import drop_scratch, write_csv, write_latex
-from spfl.report.study import Study, describe, gathered, grouped, read_study, shown
+from spfl.report.selection import read_study
+from spfl.report.study import Study, describe, gathered, grouped, shown
 from spfl.report.style import Styles
 from spfl.report.tables import tables
-from spfl.report.target import milestones, to_target
+from spfl.report.target import milestones, tests_throughout, to_target
 from spfl.store.folder import replacing, writing
+from spfl.store.identity import FREE
 
 REPORT = "report.html"
 MOST_CONDITIONS = 60
@@ -30,7 +31,7 @@ MOST_CONDITIONS = 60
 Picture = dict[str, str]
 Saver = Callable[[Figure, str, str], Picture]
 
-_AN_APPS_OWN = ("model.", "data.", "partition.", "task.", "train.")
+_UNKNOWN_OF_AN_APP = ("model.", "data.", "partition.", "task.", "train.")
 # A user's text is never read as mathematics. Type 42 fonts are what publishers accept.
 _DRAWING: Any = {
     "text.parse_math": False,
@@ -44,13 +45,14 @@ def write_report(source: str | Path, target: float | None = None) -> Path:
     """Report on the run or the sweep in a folder, and return the page's path."""
     path = Path(source).absolute()
     study = read_study(path)
-    for warning in study.warnings:
-        print(f"Warning: {warning}", file=sys.stderr)
+    if study.outdated:
+        print(f"Runs left out as out of date: {study.outdated}", file=sys.stderr)
     found = tables(study)
     groups = [
         (dict(condition), series, [milestones(run.rounds) for run in seeds])
         for condition, runs in grouped(study.runs, study.condition).items()
         for series, seeds in grouped(runs, study.series).items()
+        if tests_throughout(seeds[0].settings)
     ]
     if not (reached := to_target(groups, target)).empty:
         found["targets"] = reached
@@ -62,7 +64,7 @@ def write_report(source: str | Path, target: float | None = None) -> Path:
         overview, details = _draw(study, saved)
 
     first = study.runs[0].settings
-    unknown = _AN_APPS_OWN if first["model.name"] == OWN_APP else ()
+    unknown = _UNKNOWN_OF_AN_APP if first["model.name"] == OWN_APP else ()
     shared = {
         key: shown(value)
         for key, value in first.items()
@@ -74,8 +76,7 @@ def write_report(source: str | Path, target: float | None = None) -> Path:
         Path(__file__).with_name(REPORT),
         path,
         study=study,
-        warnings=study.warnings
-        + gathered((run.name, run.summary.get("warnings", ())) for run in study.runs),
+        warnings=gathered((run.name, run.summary.get("warnings", ())) for run in study.runs),
         measure=study.measure,
         names=list(found),
         means=found["means"].to_dict("records"),

@@ -1,45 +1,45 @@
-"""Read the runs under a folder, and work out what was varied among them."""
+"""Stored runs as a report sees them: by condition, series and seed."""
 
 import json
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
 import pandas as pd
 
-from spfl.conf.identity import defaults, plain
-from spfl.conf.resume import CONFIG, FREE
-from spfl.conf.settings_file import read_settings
+from spfl.conf.migration import defaults
+from spfl.conf.resume import CONFIG
+from spfl.conf.settings_file import dotted, read_settings
 from spfl.errors import SpflError
-from spfl.report.provenance import disagreements
-from spfl.store import fingerprint, folder
+from spfl.store import fingerprint, folder, identity
 from spfl.store.picture import device_means
 from spfl.store.tables import ROUNDS
+from spfl.usercode.live import is_live
 
 T = TypeVar("T")
 Pairs = tuple[tuple[str, Any], ...]
 _NAMED = 3
-_NOT_VARIED = {*FREE, "seed", "method.name", "method._target_", "model._target_"} - {
-    "rounds",
-    "engine",
-}
 
 
 @dataclass(frozen=True)
 class Run:
     """A run that finished, or that diverged and counts with its last model's score."""
 
-    name: str
+    path: Path
     settings: dict[str, Any]
     summary: dict[str, Any]
     diverged: bool
     rounds: Any
     devices: Any
-    inputs: dict[str, str] | None
-    """Its fingerprint, which the runs of early releases lack."""
+    inputs: identity.Fingerprint
+
+    @property
+    def name(self) -> str:
+        """Its folder's name."""
+        return self.path.name
 
     @property
     def method(self) -> str:
@@ -81,16 +81,14 @@ class Study:
     left_out: dict[str, str]
     conditions: list[str]
     variants: dict[str, list[str]]
-    warnings: list[str] = field(default_factory=list)
-
-    @property
-    def measure(self) -> Measure:
-        """Accuracy, unless some run has no classes."""
-        return ACCURACY if self._classifies else LOSS
+    outdated: int = 0
+    """How many runs are left out because their inputs have changed since."""
 
     @cached_property
-    def _classifies(self) -> bool:
-        return all(run.settings["task.name"] == "classification" for run in self.runs)
+    def measure(self) -> Measure:
+        """Accuracy, unless some run has no classes."""
+        classifies = all(run.settings["task.name"] == "classification" for run in self.runs)
+        return ACCURACY if classifies else LOSS
 
     @property
     def varied(self) -> list[str]:
@@ -113,20 +111,16 @@ class Study:
 
 
 def describe(pairs: Pairs) -> str:
-    """Settings in few words."""
+    """Settings as a label, each by the last word of its name: `power_dbm=-4, devices=20`."""
     short = ((key.removesuffix(".name").rpartition(".")[2], value) for key, value in pairs)
     return ", ".join(f"{key}={shown(value)}" for key, value in short)
 
 
 def shown(value: Any) -> str:
     """A value as it would be typed."""
-    return (
-        f"{value:.10g}"
-        if isinstance(value, float)
-        else value
-        if isinstance(value, str)
-        else json.dumps(value)
-    )
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    return value if isinstance(value, str) else json.dumps(value)
 
 
 def ordering(value: Any) -> tuple[bool, Any]:
@@ -156,66 +150,37 @@ def gathered(said: Iterable[tuple[str, Iterable[str]]]) -> list[str]:
     ]
 
 
-def read_study(path: Path) -> Study:
-    """The run at `path`, or the runs in the folders within it."""
-    configs = [path / CONFIG] if (path / CONFIG).exists() else sorted(path.glob(f"[!.]*/{CONFIG}"))
-    runs, left_out = [], {}
-    for config in configs:
-        try:
-            runs.append(read_run(config.parent))
-        except (SpflError, OSError, ValueError, KeyError) as error:
-            left_out[config.parent.name] = str(error)
-    if not runs:
-        why = "".join(f" {name}: {reason}" for name, reason in list(left_out.items())[:3])
-        raise SpflError(f"{path} holds no finished run.{why}")
-
-    def varied(among: list[Run]) -> list[str]:
-        keys = dict.fromkeys(key for run in among for key in run.settings if key not in _NOT_VARIED)
-        return [key for key in keys if len({run.settings.get(key) for run in among}) > 1]
-
-    own = ("method.", "allocator.")
-    variants = {
-        method: [key for key in varied(among) if key.startswith(own)]
-        for method, among in grouped(runs, lambda run: run.method).items()
-    }
-    study = Study(
-        runs, left_out, [key for key in varied(runs) if not key.startswith(own)], variants
-    )
-    runs.sort(key=lambda run: ([ordering(v) for _, v in study.condition(run)], study.series(run)))
-    # A repeat of a run is the same numbers again, and must not count as another seed.
-    for first, *repeats in grouped(
-        runs, lambda r: (study.condition(r), study.series(r), r.settings["seed"])
-    ).values():
-        for run in repeats:
-            left_out[run.name] = f"It repeats {first.name}."
-            if (
-                first.inputs
-                and run.inputs
-                and (what := fingerprint.changes(first.inputs, run.inputs))
-            ):
-                left_out[run.name] += f" Changed between them: {', '.join(what)}."
-                study.warnings.append(f"{run.name} is left out. {left_out[run.name]}")
-    runs[:] = [run for run in runs if run.name not in left_out]
-    study.warnings.extend(disagreements([(run.name, run.settings, run.inputs) for run in runs]))
-    return study
-
-
 def read_run(path: Path) -> Run:
-    """The run in a folder, with the default for each setting that is newer than it."""
+    """The run in a folder. Reading it runs none of the user's code."""
     finished = (path / folder.SUMMARY).exists()
     if not finished and not (path / folder.FAILURE).exists():
         raise SpflError("It has not finished.")
     summary = folder.read_json(path / (folder.SUMMARY if finished else folder.FAILURE))
     if not finished and summary["kind"] != "Diverged":
         raise SpflError(summary["message"])
-    settings = read_settings(path / CONFIG)
-    target = settings["method._target_"]
-    # A report runs no user's code.
-    usual = defaults(target if target.startswith("spfl.") else None)
-    settings |= {key: value for key, value in usual.items() if key not in settings}
-    settings = {key: shown(plain(v)) if isinstance(v, list) else v for key, v in settings.items()}
     rounds = pd.read_csv(path / ROUNDS)
     if "bound" not in rounds:
         rounds = rounds.dropna(subset=[n for n in ("accuracy", "loss") if n in rounds], how="all")
-    devices, inputs = device_means(path), fingerprint.stored(path)
-    return Run(path.absolute().name, settings, summary, not finished, rounds, devices, inputs)
+    settings, inputs = _identity(path)
+    return Run(path.absolute(), settings, summary, not finished, rounds, device_means(path), inputs)
+
+
+def _identity(path: Path) -> tuple[dict[str, Any], identity.Fingerprint]:
+    """A run's settings as values for a table, and its fingerprint."""
+    settings = read_settings(path / CONFIG)
+    usual = dotted(defaults(settings["method._target_"]))
+    settings |= {key: value for key, value in usual.items() if key not in settings}
+    for key, value in settings.items():
+        # An argument that is given as null is not the same as one that is left out.
+        if isinstance(value, list) or (value is None and key not in usual):
+            settings[key] = shown(identity.plain(value))
+    if "data.root" not in identity.fixed(settings):
+        del settings["data.root"]
+    inputs = {identity.VERSION: "1"} | (fingerprint.stored(path) or {})
+    if settings["channel.cell_file"] is None:  # Format 2 also hashed a cell that the seed drew.
+        inputs.pop(identity.CELL, None)
+    # Objects of a script or notebook share names such as `lambda`, so their hash joins the name.
+    for name in [name for name in inputs if is_live(name.removeprefix(identity.CODE))]:
+        target, mark = name.removeprefix(identity.CODE), inputs.pop(name)[:6]
+        settings |= {k: f"{v} {mark}" for k, v in settings.items() if target in str(v)}
+    return settings, inputs

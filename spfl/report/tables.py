@@ -1,27 +1,15 @@
 """Tidy tables: each run, each curve, means over seeds, and paired differences."""
 
-from collections.abc import Sequence
 from itertools import combinations
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from scipy import stats
 
+from spfl.report.statistics import interval, paired
 from spfl.report.study import Run, Study, grouped
 
 _FIGURES = ("accuracy", "loss", "sign_loss", "modulus_loss", "clock_s", "energy_j", "bits")
 _CURVE = ["round", "accuracy", "loss", "clock_s", "total_energy_j", "total_bits"]
-
-
-def interval(values: Any) -> tuple[Any, Any]:
-    """The mean over the first axis, and half the width of Student's 95% interval (NaN for one)."""
-    values = np.asarray(values, float)
-    count, mean = len(values), values.mean(axis=0)
-    if count < 2:
-        return mean, mean * np.nan
-    with np.errstate(invalid="ignore", over="ignore"):  # A diverged run's loss may be infinite.
-        return mean, stats.t.ppf(0.975, count - 1) * values.std(axis=0, ddof=1) / np.sqrt(count)
 
 
 def tables(study: Study) -> dict[str, pd.DataFrame]:
@@ -53,9 +41,10 @@ def tables(study: Study) -> dict[str, pd.DataFrame]:
     for condition, runs in grouped(study.runs, study.condition).items():
         by_series = grouped(runs, study.series)
         for series, seeds in by_series.items():
+            mean, half = map(float, interval([measure.of(run) for run in seeds]))
             means.append(
-                dict(condition, series=series)
-                | _estimate(measure.name, [measure.of(run) for run in seeds])
+                dict(condition, series=series, seeds=len(seeds))
+                | {measure.name: mean, "low": mean - half, "high": mean + half}
                 | {"diverged": sum(run.diverged for run in seeds)}
                 | {"assumes": assumptions(seeds[0].summary)}
             )
@@ -64,9 +53,11 @@ def tables(study: Study) -> dict[str, pd.DataFrame]:
             for series, seeds in by_series.items()
         }
         for (rival, theirs), (series, ours) in combinations(scores.items(), 2):
-            if paired := [ours[seed] - theirs[seed] for seed in ours if seed in theirs]:
+            if shared := [seed for seed in ours if seed in theirs]:
+                gap = paired([ours[seed] for seed in shared], [theirs[seed] for seed in shared])
                 differences.append(
-                    dict(condition, series=series, minus=rival) | _estimate("difference", paired)
+                    dict(condition, series=series, minus=rival, seeds=gap.seeds)
+                    | {"difference": gap.difference, "low": gap.low, "high": gap.high}
                 )
     found = {"results": results, "curves": curves, "means": means, "differences": differences}
     return {name: pd.DataFrame(rows) for name, rows in found.items()}
@@ -75,8 +66,3 @@ def tables(study: Study) -> dict[str, pd.DataFrame]:
 def assumptions(summary: dict[str, Any]) -> str:
     """What a run's method assumed. A folder of format 1 does not say."""
     return ", ".join(summary.get("assumes", ["not recorded"])) or "channel statistics only"
-
-
-def _estimate(name: str, values: Sequence[float]) -> dict[str, Any]:
-    mean, half = map(float, interval(values))
-    return {"seeds": len(values), name: mean, "low": mean - half, "high": mean + half}

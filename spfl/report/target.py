@@ -1,13 +1,13 @@
 """The simulated seconds and joules that a method needs to reach a target accuracy."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from spfl.errors import SettingError
-from spfl.report.tables import interval
+from spfl.report.statistics import interval
 
 Milestones = list[list[float]]
 """The accuracy, seconds and joules at each test that beat all before it."""
@@ -17,6 +17,11 @@ Group = tuple[dict[str, Any], str, Sequence[Milestones]]
 
 # Without a target, take this share of the best that any method reached under the condition.
 _SHARE_OF_BEST = 0.9
+
+
+def tests_throughout(settings: Mapping[str, Any]) -> bool:
+    """Whether a run tests from its start. If not, no one knows when it first reached a target."""
+    return not settings["eval_tail_only"] or settings["airtime_s"] is not None
 
 
 def milestones(rounds: pd.DataFrame) -> Milestones:

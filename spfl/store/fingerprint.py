@@ -1,52 +1,154 @@
-"""What a run read that its settings do not hold: its data, its cell and the user's own code."""
+"""Take a run's fingerprint, and keep it in the run's folder. `identity.py` says what it holds."""
 
 import hashlib
+import time
+from collections.abc import Callable, Sequence
+from contextlib import chdir, suppress
+from functools import cache
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from spfl.channel.trace import Trace
 from spfl.conf.schema import Settings
-from spfl.store import folder
+from spfl.conf.settings_file import dotted
+from spfl.readers.cell_file import read_cell
+from spfl.readers.trace_file import read_trace
+from spfl.store import folder, identity
+from spfl.store.identity import DATA, MODEL, SEED_0_DATA, Fingerprint
 from spfl.usercode import own_code
+from spfl.usercode.targets import locate
+
+if TYPE_CHECKING:  # A report need not wait for torch.
+    from spfl.workload.datasets import Loaded
 
 FINGERPRINT = "fingerprint.json"
-_TRAINING = "training data"
-_CODE = "code of "
-
-Fingerprint = dict[str, str]
-"""A hash of each input, under a name for messages."""
 
 
-def of(settings: Settings, data_digests: dict[str, str]) -> Fingerprint:
-    """The fingerprint of a run whose data is already loaded."""
-    link = settings.channel.link(settings.devices, settings.seed)
-    cell, trace = link.cell, {}
-    if isinstance(link.fading, Trace):
-        trace["trace"] = hashlib.sha256(link.fading.gain_db.tobytes()).hexdigest()
-    places = hashlib.sha256(cell.distance_m.tobytes() + cell.power_dbm.tobytes()).hexdigest()
-    code = {_CODE + name: digest for name, digest in own_code.digests(settings).items()}
-    return {**data_digests, "cell": places, **trace, **code}
+class Inputs:
+    """The inputs of runs, as they are now. What several runs share is read once."""
+
+    def __init__(self) -> None:
+        self._known: dict[str, Any] = {}
+        self._hash_of = cache(_file_hash)
+
+    def of(self, settings: Settings, model: bool = True) -> Fingerprint:
+        """The fingerprint that a sweep's run would have. Those runs start in `workdir`."""
+        with chdir(settings.workdir if Path(settings.workdir).is_dir() else "."):
+            return self.here(settings, None, model)
+
+    def changed_since(self, old: Fingerprint, settings: Settings) -> list[str]:
+        """The inputs that differ from a stored run's. Only if no other does is the model built."""
+        cheap = {name: value for name, value in old.items() if name != MODEL}
+        changed = identity.changes(cheap, self.of(settings, model=False))
+        return changed or identity.changes(old, self.of(settings))
+
+    def unrecorded_in(self, old: Fingerprint, settings: Settings) -> list[str]:
+        """The inputs that may have changed unnoticed since an earlier release stored a run."""
+        # The digits come with the package, and the data's files are known by their examples.
+        known = (identity.FILE + "data.", *DATA * (settings.data.name == "digits"))
+        return [n for n in identity.unrecorded(old, self.of(settings)) if not n.startswith(known)]
+
+    def deciding(self, names: list[str], settings: Settings, ignores: Sequence[str]) -> list[str]:
+        """Those of the named settings that can change this run's result."""
+        return [name for name in names if not identity.within(name, ignores)]
+
+    def here(self, settings: Settings, loaded: "Loaded | None", model: bool) -> Fingerprint:
+        """The fingerprint of a run in this process. Without `model`, none is built."""
+        from spfl.store.sketch import sketch
+
+        digests, shape, outputs = self.data(settings, loaded)
+        found = digests | self.files(settings) | {identity.VERSION: _version(settings)}
+        if settings.data.name == "custom":
+            first = self.data(settings.model_copy(update={"seed": 0}))[0]
+            found[SEED_0_DATA] = identity.digest(first)
+        if model and not settings.model.target.startswith("spfl."):  # Ours follow from settings.
+            found[MODEL] = self._once(MODEL, settings, lambda: sketch(settings, shape, outputs))
+        return found
+
+    def data(
+        self, settings: Settings, loaded: "Loaded | None" = None
+    ) -> tuple[Fingerprint, tuple[int, ...], int]:
+        """The data's hashes, the shape of one input, and the number of outputs."""
+        from spfl.workload import datasets
+
+        def read() -> tuple[Fingerprint, tuple[int, ...], int]:
+            data = loaded or datasets.checked(settings, need_train=False)
+            return data.digests, data.test.batch(slice(1))[0].shape[1:], data.test.outputs
+
+        return self._once(DATA[0], settings, read)
+
+    def files(self, settings: Settings) -> Fingerprint:
+        """The hashes of the cell, the trace, the user's code and the files that arguments name."""
+        channel, found = settings.channel, {}
+        if channel.cell_file is not None:
+            cell = read_cell(channel.cell_file, channel.power_dbm)
+            places = cell.distance_m.tobytes() + cell.power_dbm.tobytes()
+            found[identity.CELL] = hashlib.sha256(places).hexdigest()
+        if (trace := channel.trace_file) is not None:
+            found[identity.TRACE] = self._once(
+                identity.TRACE, settings, lambda: hashlib.sha256(read_trace(trace)).hexdigest()
+            )
+        for name, text in own_code.arguments(settings):
+            if files := _named_files(name, text, Path(settings.workdir)):
+                hashes = [found.get(identity.FILE + name), *map(self._hash_of, files)]
+                found[identity.FILE + name] = identity.digest(hashes)
+        return found | {identity.CODE + name: v for name, v in own_code.digests(settings).items()}
+
+    def _once(self, name: str, settings: Settings, read: Callable[[], Any]) -> Any:
+        key = identity.digest([name, identity.origin(name, dotted(settings.plain()))])
+        if key not in self._known:
+            self._known[key] = read()
+        return self._known[key]
 
 
-def current(settings: Settings) -> Fingerprint:
-    """The fingerprint that a run started now would have. This reads the data."""
-    from spfl.workload import datasets
-
-    return of(settings, datasets.checked(settings, need_train=False).digests)
+def of(settings: Settings, loaded: "Loaded") -> Fingerprint:
+    """The fingerprint of a run that has loaded its data."""
+    return Inputs().here(settings, loaded, model=True)
 
 
 def stored(path: Path) -> Fingerprint | None:
-    """A run's fingerprint. A folder of format 1 has none."""
-    if not (path / FINGERPRINT).exists():
-        return None
-    return folder.read_json(path / FINGERPRINT).get("inputs", {})
+    """A stored run's fingerprint. A folder of format 1 has none."""
+    file = path / FINGERPRINT
+    return folder.read_json(file).get("inputs", {}) if file.exists() else None
 
 
 def store(path: Path, fingerprint: Fingerprint) -> None:
-    """Record a fingerprint in a run's folder."""
-    folder.write_json(path / FINGERPRINT, {"inputs": fingerprint})
+    """Record a fingerprint in a run's folder, with the time at which it was taken."""
+    folder.write_json(path / FINGERPRINT, {"inputs": fingerprint, "taken": time.time()})
 
 
-def changes(old: Fingerprint, new: Fingerprint) -> list[str]:
-    """The inputs that differ. A server whose devices bring their own data cannot compare that."""
-    unknown = () if _TRAINING in old and _TRAINING in new else (_TRAINING,)
-    return [name for name in old | new if old.get(name) != new.get(name) and name not in unknown]
+def recency(path: Path) -> tuple[float, float]:
+    """A key that sorts runs from old to new. Before format 3, only a file's time can tell."""
+    if not (file := path / FINGERPRINT).exists():
+        return 0, 0
+    return folder.read_json(file).get("taken", 0), file.stat().st_mtime
+
+
+def _version(settings: Settings) -> str:
+    """The method's `version`. A subclass that has its own still changes with its parents'."""
+    method = locate(settings.method.target, "method._target_", settings.workdir)
+    versions = [vars(kind).get("version", 1) for kind in reversed(method.__mro__)]
+    return ".".join(str(version) for version in versions if version != 1) or "1"
+
+
+def _named_files(setting: str, text: str, workdir: Path) -> list[Path]:
+    """The file that an argument names, or the files in the folder that it names."""
+    found = []
+    for base in dict.fromkeys([workdir.resolve(), Path.cwd()]):
+        with suppress(OSError, ValueError, RuntimeError):  # Most text is no path.
+            path = (base / Path(text).expanduser()).resolve(strict=True)
+            if path.is_file():
+                found.append(path)
+            # The data's folder is known by its examples, and a model's may be a whole cache.
+            elif not setting.startswith("data.") and not base.is_relative_to(path):
+                inside = sorted(path.glob("*" if setting.startswith("model.") else "**/*"))
+                if not {folder.LOCK, folder.WORK} & {file.name for file in inside}:  # Not our runs.
+                    found += filter(Path.is_file, inside)
+    return found
+
+
+def _file_hash(file: Path) -> str:
+    try:
+        with file.open("rb") as opened:
+            return hashlib.file_digest(opened, "sha256").hexdigest()
+    except OSError:
+        return "unreadable"

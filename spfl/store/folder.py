@@ -1,4 +1,4 @@
-"""A run's folder: who may write to it, and files that are whole or not there at all."""
+"""A run's folder: the names of its files, its lock, and atomic writing."""
 
 import errno
 import hashlib
@@ -17,10 +17,12 @@ from typing import Any
 import yaml
 from filelock import FileLock, SoftFileLock, Timeout
 
-from spfl.conf.resume import CONFIG, refuse_changes
+from spfl.conf import compose
+from spfl.conf.resume import CONFIG, refusal
 from spfl.conf.schema import FORMAT_VERSION, READABLE_VERSIONS, Settings
 from spfl.conf.settings_file import read_settings
 from spfl.errors import SpflError
+from spfl.store.identity import changed_settings
 
 SUMMARY = "summary.json"
 FAILURE = "failure.json"
@@ -33,6 +35,8 @@ STOP = ".stop"
 LOGS = "logs"
 FAULTS = f"{LOGS}/faults.log"
 LOCK = ".lock"
+WORK = ".sweep"
+"""In a sweep or a comparison, the folder of the launcher's state and of each run's log."""
 FLOWER_HOME = ".flower-"
 """The prefix of the folder under `logs` in which Flower's programs keep their state."""
 
@@ -105,6 +109,16 @@ def write_config(path: Path, settings: Settings) -> None:
         scratch.write_text(yaml.safe_dump(tree, sort_keys=False, allow_unicode=True), "utf-8")
 
 
+def read_config(path: Path, workdir: str | None) -> Settings:
+    """The checked settings of the run in a folder. `workdir` takes the place of the stored one."""
+    return compose.check(read_settings(path / CONFIG) | ({"workdir": workdir} if workdir else {}))
+
+
+def is_earlier(path: Path) -> bool:
+    """Whether the settings of the run in a folder were written in an earlier format."""
+    return f"format_version: {FORMAT_VERSION}".encode() not in (path / CONFIG).read_bytes()
+
+
 def write_model(path: Path, content: bytes) -> str:
     """Write the final model into a run's folder, and return its SHA-256."""
     with replacing(path / MODEL) as scratch:
@@ -113,7 +127,7 @@ def write_model(path: Path, content: bytes) -> str:
 
 
 def reopen(path: Path) -> None:
-    """Take away the marks of an ending, and whatever a killed run left half written."""
+    """Delete the files that mark a run as ended, and those that a kill left half written."""
     with writing(path):
         for pattern in (SUMMARY, FAILURE, STOP, *_LEFTOVERS):
             for found in path.glob(pattern):
@@ -143,7 +157,7 @@ def fresh(parent: Path, label: str) -> Path:
 
 @contextmanager
 def locked(path: Path, wait_s: float = 0) -> Iterator[None]:
-    """Hold a folder against other processes. A disk with locks frees it if this one is killed."""
+    """Lock a folder against other processes. On most disks, a kill releases the lock."""
     with writing(path):
         path.mkdir(parents=True, exist_ok=True)
         native = _has_locks(path / LOCK)
@@ -163,7 +177,7 @@ def locked(path: Path, wait_s: float = 0) -> Iterator[None]:
 
 
 def _has_locks(file: Path) -> bool:
-    """Lustre may be mounted without them, and NFS may lack its lock server."""
+    """Whether the disk has `flock`. Lustre may be mounted without it, and NFS may lack it."""
     if sys.platform != "win32":
         import fcntl
 
@@ -196,7 +210,8 @@ def refuse_taken(settings: Settings) -> None:
     if not path.is_dir():
         raise SpflError(f"out={path} is a file. Name a folder.")
     if settings.resume and (path / CONFIG).exists():
-        refuse_changes(settings.out, read_settings(path / CONFIG), settings)
+        if changed := changed_settings(read_config(path, settings.workdir), settings):
+            raise refusal(settings.out, changed)
     elif (path / CONFIG).exists():
         with locked(path):
             raise _taken(path)

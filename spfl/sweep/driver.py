@@ -12,15 +12,20 @@ from spfl.errors import SettingError, SpflError
 from spfl.report.files import COMPARISON, drop_scratch
 from spfl.server_app.progress import meter
 from spfl.store import folder
-from spfl.sweep.inputs import Inputs
-from spfl.sweep.launcher import WORK, launch, reason, split_words
-from spfl.sweep.runs import SUPERSEDED, Job, arrange, bystanders, drop_half_copies, reuse, set_aside
+from spfl.store.fingerprint import Inputs
+from spfl.store.folder import WORK
+from spfl.store.identity import ignored
+from spfl.sweep.folders import SUPERSEDED, RunFolders
+from spfl.sweep.job import Job
+from spfl.sweep.launcher import launch, reason, split_words
+from spfl.usercode.imports import IMPORTER
 
 
 def sweep(
     words: Sequence[str], file: str | None, config_dirs: Sequence[str], source: str | None
 ) -> int:
     """Run a sweep to its report. The status is 1 if any run failed."""
+    IMPORTER.forget_edited()
     words, hydra_words = split_words(words)
     given = grid.axes(words)
     given.pop("resume", None)
@@ -38,12 +43,15 @@ def sweep(
         raise SpflError(f"--reuse {source} is not a folder.")
 
     with folder.locked(out / WORK):
-        drop_half_copies(out)
         drop_scratch(out / WORK)
-        jobs, inputs = arrange(runs, swept, out), Inputs()
-        notes = set_aside(jobs + bystanders(jobs, out), out, inputs)
-        reuse(jobs, out / SUPERSEDED, inputs)  # A change may have been undone.
-        for note in notes + (reuse(jobs, Path(source), inputs) if source else []):
+        ignores = [ignored(values, costs_count=True) for values in layered]
+        folders = RunFolders(out, list(zip(runs, ignores, strict=True)), Inputs(), swept)
+        notes = folders.review()
+        # Seed by seed, so that a sweep that is cut short still compares everything.
+        listed = (folders.job(run, swept) for run in sorted(runs, key=lambda run: run.seed))
+        jobs = list({job.mark: job for job in listed}.values())
+        folders.reuse(jobs, out / SUPERSEDED)  # A change may have been undone.
+        for note in notes + (folders.reuse(jobs, Path(source)) if source else []):
             print(note)
         pending = [job for job in jobs if not job.settled]
         print(
@@ -65,7 +73,7 @@ def sweep(
 
 
 def default_name(given: grid.Axes, swept: list[str], file: str | None) -> str:
-    """The same command gives the same folder."""
+    """A name for the folder, which is the same for the same command."""
     digest = hashlib.sha256(json.dumps([given, file], sort_keys=True).encode()).hexdigest()[:8]
     words = given.get("experiment") or [key.rpartition(".")[2] for key in swept[:4]]
     return "-".join([*map(str, words), digest])

@@ -16,12 +16,9 @@ from spfl.errors import Interrupted
 from spfl.server_app.signals import stop_requests
 from spfl.store import folder
 from spfl.strategy.threads import cores
-from spfl.sweep.job import Files
+from spfl.sweep.job import Files, Job
 from spfl.sweep.multirun import Multirun
-from spfl.sweep.runs import Job
 
-WORK = ".sweep"
-"""The folder of the launcher's state and of each run's log."""
 TRIES = 3
 """A job is given up once it has been lost this often in a row without a new round."""
 Watcher = Callable[[list[Job], float], None]
@@ -41,13 +38,13 @@ class Pool(Protocol):
         """Take as many of the jobs as there is room for, and return their marks."""
 
     def loss(self, mark: str) -> str:
-        """What is known of a job that is gone without an exit status."""
+        """Why a job ended without an exit status, as far as that is known."""
 
-    def farewell(self) -> str:
-        """What a user who stops the command must know."""
+    def left_running(self) -> str:
+        """A sentence on the jobs that go on after the command is stopped, or ""."""
 
     def finish(self) -> None:
-        """Wind up, after the last job."""
+        """Clean up after the last job."""
 
 
 def split_words(words: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -76,19 +73,19 @@ def launch(pending: list[Job], work: Path, hydra_words: Sequence[str], watch: Wa
                 files.exit.unlink(missing_ok=True)
                 if job.mark not in held:
                     files.log.unlink(missing_ok=True)
-        see_through(pending, work, pool, watch, stop)
+        _supervise(pending, work, pool, watch, stop)
 
 
-def see_through(
+def _supervise(
     pending: list[Job], work: Path, pool: Pool, watch: Watcher, stop: Callable[[], bool]
 ) -> None:
-    """Keep the pool supplied until every job has an exit status."""
+    """Offer jobs to the pool, and lost ones again, until each has an exit status."""
     going, ended = {job.mark: job for job in pending}, []
     given = pool.held() & going.keys()
     furthest, idle = {job.mark: job.progress for job in pending}, Counter[str]()
     while going:
         if stop():
-            raise Interrupted(f"Stopped. The same command goes on from here.{pool.farewell()}")
+            raise Interrupted(f"Stopped. The same command goes on from here.{pool.left_running()}")
         if waiting := [job for mark, job in going.items() if mark not in given]:
             given |= pool.offer(waiting)
         time.sleep(pool.pause_s)

@@ -8,7 +8,6 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import psutil
 from hydra import initialize
@@ -20,10 +19,7 @@ from omegaconf import DictConfig
 from spfl.engines.processes import Processes, supervised
 from spfl.errors import SpflError
 from spfl.store import folder
-from spfl.sweep.job import Files, start
-
-if TYPE_CHECKING:  # Each of Hydra's workers imports this module, and should stay small.
-    from spfl.sweep.runs import Job
+from spfl.sweep.job import Files, Job, start
 
 _STATE = "SPFL_SWEEP_STATE"
 """The variable that names the working folder, since Hydra's grammar cannot hold every path."""
@@ -32,7 +28,7 @@ _WIND_UP_S = 10
 
 
 class Multirun:
-    """Gives Hydra all the jobs that wait. If one of its workers dies, it drops all the others."""
+    """The pool of this machine: one Hydra multirun, which ends if any of its workers dies."""
 
     pause_s = 0.25
 
@@ -54,7 +50,7 @@ class Multirun:
             self._hydra, self._marks = None, set()
         return set(self._marks)
 
-    def offer(self, jobs: list["Job"]) -> set[str]:
+    def offer(self, jobs: list[Job]) -> set[str]:
         """Start Hydra on the jobs."""
         listed = [(job.mark, str(job.path)) for job in jobs]
         folder.write_json(self._work / _JOBS, {"driver": os.getpid(), "jobs": listed})
@@ -66,11 +62,11 @@ class Multirun:
         return set(self._marks)
 
     def loss(self, mark: str) -> str:
-        """What to tell the user of a lost job."""
+        """Why a job ended without an exit status."""
         return f"Hydra's launcher ended early; see {self._log}"
 
-    def farewell(self) -> str:
-        """Nothing outlives the command."""
+    def left_running(self) -> str:
+        """Nothing, since the jobs end with the command."""
         return ""
 
     def finish(self) -> None:

@@ -1,4 +1,4 @@
-"""From the words of Hydra's Slurm launcher to arrays in Slurm's queue, through submitit.
+"""Submit jobs to Slurm as arrays, through submitit, with the options of Hydra's launcher.
 
 Hydra's own launcher submits one array of any size, and gives up at the first task that dies.
 """
@@ -20,8 +20,7 @@ from submitit.core.utils import FailedJobError, FailedSubmissionError, JobPaths
 from spfl.errors import SettingError, SpflError
 from spfl.store import folder
 from spfl.sweep import slurm_task
-from spfl.sweep.job import Files
-from spfl.sweep.runs import Job
+from spfl.sweep.job import Files, Job
 
 # The parameters that submitit knows for any cluster. The others take the prefix `slurm_`.
 _GENERAL = (

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from spfl.conf.identity import digest
 from spfl.errors import SpflError
 from spfl.store import folder
-from spfl.sweep.runs import Job
+from spfl.store.identity import digest
+from spfl.sweep.job import Job
 from spfl.sweep.sbatch import Refused, Sbatch
 
 _LEDGER = "slurm.json"
@@ -25,7 +25,7 @@ _ANSWER_S = 60
 
 
 class Slurm:
-    """Keeps a ledger of its tasks on disk, so that the next command finds them in the queue."""
+    """The pool of a cluster. It lists its tasks in a file, so that the next command finds them."""
 
     pause_s = 1.0
 
@@ -91,8 +91,8 @@ class Slurm:
             return f'Slurm\'s task {task} ended with "{(slurms or ours)[-1].strip()}"'
         return f"Slurm's task {task} left the queue"
 
-    def farewell(self) -> str:
-        """The tasks go on."""
+    def left_running(self) -> str:
+        """A sentence with the `scancel` command for the tasks that stay in the queue."""
         arrays = dict.fromkeys(entry["id"].partition("_")[0] for entry in self._ledger.values())
         command = " ".join(["scancel", *self._where, *arrays])
         return f" Slurm keeps its tasks; to end them: {command}" if arrays else ""

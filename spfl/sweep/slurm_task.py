@@ -1,4 +1,4 @@
-"""What a Slurm task does on its node: one job, which it hands on when its time runs out."""
+"""A Slurm task: it runs one job, and requeues itself when it nears its time limit."""
 
 import os
 import signal
@@ -21,7 +21,7 @@ _STOPPED = 130, -signal.SIGTERM
 
 @dataclass(frozen=True)
 class Task:
-    """All that a node needs to know."""
+    """The job that a task runs, and how it meets its time limit."""
 
     files: Files
     out: Path

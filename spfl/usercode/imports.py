@@ -1,4 +1,4 @@
-"""Import the user's modules as a fresh process would, though Python keeps the first of a name."""
+"""Import the user's modules as a fresh process would, even if Python has cached older ones."""
 
 import importlib
 import pkgutil
@@ -16,17 +16,17 @@ class _Importer:
     """Remembers which of the user's files this process has read, and what they held."""
 
     def __init__(self) -> None:
-        self._turn = threading.RLock()
+        self._lock = threading.RLock()
         self._read: dict[str, tuple[Path, str, object]] = {}
         self._ready: set[str] = set()
         self._workdir: str | None = None
-        self._lent = False
+        self._added_to_path = False
 
     def resolve(self, target: str, workdir: str) -> Any:
         """The object at a dotted path, looked for in `workdir` first."""
-        with self._turn:
+        with self._lock:
             self.enter(workdir)
-            files = {} if target in self._ready else self._make_way(target, workdir)
+            files = {} if target in self._ready else self._unload_rivals(target, workdir)
             before = set(sys.modules)
             sys.path.insert(0, workdir)
             try:
@@ -44,20 +44,20 @@ class _Importer:
 
     def enter(self, workdir: str) -> None:
         """Put `workdir` last on the path, where it shadows nothing, in place of the one before."""
-        with self._turn:
+        with self._lock:
             if workdir != self._workdir:
-                if self._lent and self._workdir in sys.path:
+                if self._added_to_path and self._workdir in sys.path:
                     sys.path.remove(self._workdir)
                     self._forget(_under(self._workdir, list(sys.modules)))
-                self._workdir, self._lent = workdir, False
+                self._workdir, self._added_to_path = workdir, False
                 self._ready.clear()
             if workdir not in sys.path:
                 sys.path.append(workdir)
-                self._lent = True
+                self._added_to_path = True
 
     def forget_edited(self) -> None:
         """Let edited modules be imported anew. It is for between runs, never within one."""
-        with self._turn:
+        with self._lock:
             self._ready.clear()
             importlib.invalidate_caches()
             for name, (file, digest, spec) in list(self._read.items()):
@@ -67,7 +67,8 @@ class _Importer:
                     self._forget(list(self._read))  # The others may hold objects from it.
                     return
 
-    def _make_way(self, target: str, workdir: str) -> dict[str, Path]:
+    def _unload_rivals(self, target: str, workdir: str) -> dict[str, Path]:
+        """Unload modules that have the names of the target's but come from other files."""
         importlib.invalidate_caches()
         files = sources.reached_from(target, workdir)
         held = {name: _own_file(name) for name in files}

@@ -5,22 +5,38 @@ from typing import TYPE_CHECKING, Any
 
 from spfl.errors import SettingError
 from spfl.usercode import live, sources
-from spfl.usercode.imports import IMPORTER
 from spfl.usercode.targets import locate, names_code
 
 if TYPE_CHECKING:
     from spfl.conf.schema import Settings
 
+_ARGUMENTS = ("model.", "channel.args.", "data.args.", "data.partitioner.", "train.optimizer_args.")
 
-def targets(values: Any, name: str = "") -> Iterator[tuple[str, str]]:
+
+def targets(values: Any) -> list[tuple[str, str]]:
     """Each setting that names code, and its dotted path. `values` may be nested or dotted."""
+    return [(n, v) for n, v in _texts(values) if names_code(n) and "." in v.replace(":", ".")]
+
+
+def arguments(settings: "Settings") -> list[tuple[str, str]]:
+    """Each text that the run passes to code as an argument, after the name of its setting."""
+    groups = _ARGUMENTS + ("method.",) * (not settings.method.target.startswith("spfl."))
+    return [
+        (name, text)
+        for name, text in _texts(settings.plain())
+        if name.startswith(groups) and name not in ("model.name", "method.name")
+        if not names_code(name)
+    ]
+
+
+def _texts(values: Any, name: str = "") -> Iterator[tuple[str, str]]:
     if isinstance(values, Mapping):
         for key, value in values.items():
-            yield from targets(value, f"{name}.{key}" if name else str(key))
+            yield from _texts(value, f"{name}.{key}" if name else str(key))
     elif isinstance(values, list | tuple):
         for value in values:
-            yield from targets(value, name)
-    elif isinstance(values, str) and names_code(name) and "." in values.replace(":", "."):
+            yield from _texts(value, name)
+    elif isinstance(values, str):
         yield name, values
 
 
@@ -29,7 +45,6 @@ def digests(settings: "Settings") -> dict[str, str]:
 
     Code in `__main__` has no file of its own, so each such target is hashed as an object.
     """
-    IMPORTER.enter(settings.workdir)
     found, paths = {}, set()
     for name, target in targets(settings.plain()):
         paths.add(target)

@@ -14,7 +14,7 @@ from in_process import Launcher
 import spfl
 from spfl.cli import main
 from spfl.conf import compose
-from spfl.conf.identity import essentials
+from spfl.store.identity import essentials
 
 WORDS = ["rounds=5", "devices=2", "workers=1", "channel=ideal", "method=dds", "partition=iid"]
 WORDS += ["data=npz", "data.root=d.npz", "train.learning_rate=0.5"]
@@ -28,8 +28,7 @@ def write_data(mislabelled):
 
 
 @pytest.fixture
-def launcher(monkeypatch):
-    monkeypatch.setattr("spfl.report.page._draw", lambda *_: ([], {}))
+def launcher(monkeypatch, no_figures):
     return Launcher(monkeypatch)
 
 
@@ -47,19 +46,16 @@ def test_a_sweep_sets_aside_the_runs_of_old_data_and_takes_them_back(launcher, c
     assert pd.read_csv("s/results.csv").accuracy.tolist() == [0, 0]
 
 
-def test_reuse_passes_over_old_data_and_a_report_says_what_it_mixes(launcher, capsys):
+def test_reuse_passes_over_old_data_and_so_does_a_report(launcher, capsys):
     for seed in range(3):
         write_data(mislabelled=seed == 0)
         spfl.run(*WORDS, seed=seed, out=f"old/{seed}")
     assert main(["sweep", *WORDS, "seed=0,1", "out=s", "--reuse", "old"]) == 0
     said = capsys.readouterr()
     assert "Not reused: old/0" in said.out and [run.seed for run in launcher.made] == [0]
-    assert "Warning" not in said.err  # The cell differs by seed, as it should.
+    assert "out of date" not in said.err
     assert main(["report", "old"]) == 0
-    warning = "Changed between 0 and 1: training data. This report mixes"
-    assert warning in capsys.readouterr().err and warning in Path("old/report.html").read_text(
-        "utf-8"
-    )
+    assert pd.read_csv("old/results.csv").seed.tolist() == [1, 2]
 
 
 def test_a_released_sweep_is_found_extended_and_reported_as_one(launcher, capsys):
@@ -91,7 +87,7 @@ def test_a_run_is_known_by_what_differs_from_the_defaults():
 
 def test_what_a_killed_sweep_left_goes_when_it_is_run_again(launcher):
     write_data(mislabelled=False)
-    left = [".copying/config.yaml", ".0123456789/rounds.csv", ".sweep/x.yaml.partial"]
+    left = [".copying/config.yaml", ".sweep/x.yaml.partial"]
     left = [Path("s", name) for name in (*left, "figures/x.pdf.partial", "means.csv.partial")]
     for path in left:
         path.parent.mkdir(parents=True, exist_ok=True)

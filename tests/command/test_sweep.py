@@ -10,7 +10,7 @@ from commands import TINY, alive, rounds_done, started, summary, wait_until
 import spfl
 from spfl.cli import main
 
-pytestmark = [pytest.mark.processes, pytest.mark.usefixtures("no_picture")]
+pytestmark = [pytest.mark.processes, pytest.mark.usefixtures("no_picture", "no_figures")]
 
 MODEL = """
 import os, time, torch
@@ -37,16 +37,6 @@ def checked(self, *names, **options):
 argparse.ArgumentParser.add_argument = checked
 """
 FATED = ["sweep", "model._target_=fated.Net", "devices=2", "method=dds", "workers=1"]
-
-
-@pytest.fixture(autouse=True)
-def no_figures(monkeypatch):
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, to, **k: _touch(to))
-
-
-def _touch(target):
-    if isinstance(target, Path):
-        target.touch()
 
 
 def test_a_sweep_is_killed_started_again_and_ends_in_a_report(capsys):

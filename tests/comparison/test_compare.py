@@ -10,6 +10,7 @@ from scipy import stats
 
 import spfl
 from spfl.cli import main
+from spfl.comparison.entries import read_entries
 
 SMALL = ["devices=2", "model=mlp", "model.hidden=[4]", "rounds=6", "eval_every=1"]
 DATA = ["data=npz", "data.root=d.npz", "channel.reference_gain_db=-60"]
@@ -27,16 +28,6 @@ def write_data(seed=0, path="d.npz", real=False):
 def launcher(monkeypatch):
     write_data()
     return Launcher(monkeypatch)
-
-
-@pytest.fixture
-def no_figures(monkeypatch):
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, to, **k: _touch(to))
-
-
-def _touch(target):
-    if isinstance(target, Path):
-        target.touch()
 
 
 def compare(*words, **options):
@@ -106,7 +97,7 @@ def test_stored_rows_serve_a_new_method_on_another_machine(launcher, no_figures,
     launcher.made = []
     write_data(seed=1)
     third = compare("method=dds,one_bit", out="d", **options)
-    assert len(launcher.made) == 8 and any("has changed" in line for line in third.warnings)
+    assert len(launcher.made) == 8 and any("training data" in line for line in third.warnings)
 
 
 def test_a_row_gives_back_its_diagnostics_with_their_signs(launcher, no_figures):
@@ -126,7 +117,7 @@ def test_conditions_variants_and_shared_runs(launcher, no_figures):
         trials=1,
         seed=7,
     )
-    assert sum(run.method.name == "error_free" for run in launcher.made) == 3
+    assert sum(run.method.name == "error_free" for run in launcher.made) == 1 + 2 * 2
     assert found.verdicts["channel.power_dbm"].tolist() == [-4] * 3 + [0] * 3
     assert found.verdicts.method[0] == "spfl (compensation=global)"
     assert found.verdicts.against.tolist() == 2 * ["spfl (compensation=local)", *2 * ["error_free"]]
@@ -135,7 +126,57 @@ def test_conditions_variants_and_shared_runs(launcher, no_figures):
     assert shared.tolist() == pytest.approx(2 * [alone.summary["tail_accuracy"]])
 
 
-def test_a_run_that_diverges_counts_and_one_that_crashes_is_listed(launcher, no_figures, capsys):
+@pytest.mark.parametrize(
+    ("setting", "values", "runs"),
+    [
+        ("channel.deadline_s", [0.5, 2], 2),
+        ("channel.power_dbm", [-4, 10], 2),
+        ("channel.downlink_bps", [1e3, 1e4], 3),
+        ("channel.bandwidth_hz", [1e6, 1e7], 1),
+    ],
+)
+def test_a_shared_method_has_the_costs_of_each_condition(
+    setting, values, runs, launcher, no_figures
+):
+    # The second condition has it only because the method ignores the radio.
+    grids = [[f"{setting}={values[0]},{values[1]}", "method=dds"], ["method=error_free"]]
+    Path("conf/experiment").mkdir(parents=True)
+    Path("conf/experiment/two.yaml").write_text(f"# @package _global_\nsweep: {grids}")
+    compare("experiment=two", "rounds=1", trials=0, seeds=1, config_dirs=["conf"])
+    assert sum(run.method.name == "error_free" for run in launcher.made) == runs
+    targets = pd.read_csv("c/targets.csv").query("method == 'error_free'").set_index(setting)
+    for value in values:
+        alone = spfl.run(*SMALL, *DATA, {setting: value}, method="error_free", rounds=1, workers=1)
+        costs = alone.summary["clock_s"], alone.summary["energy_j"]
+        assert (targets.seconds[value], targets.joules[value]) == pytest.approx(costs, rel=1e-5)
+
+
+def test_runs_that_skip_the_early_tests_have_no_time_to_a_target(launcher, no_figures):
+    compare("eval_tail_only=true", "method=dds", trials=0, seeds=1)
+    assert main(["report", "c/runs"]) == 0 and not list(Path("c").rglob("targets.csv"))
+
+
+def test_files_that_share_a_name_are_told_apart_by_their_own():
+    for group, file, text in [
+        *[
+            ("method", n, f"name: mine\n_target_: spfl.OneBitStrategy\ncombine: {n}")
+            for n in ("vote", "mean")
+        ],
+        *[("partition", f"p{n}", f"name: dirichlet\ndirichlet: {n}") for n in (1, 2)],
+    ]:
+        Path("conf", group).mkdir(parents=True, exist_ok=True)
+        Path("conf", group, f"{file}.yaml").write_text(text)
+    entries = read_entries(
+        {"method": ["vote", "mean"], "partition": ["p1", "p2"]}, None, ["conf"], False
+    )
+    assert [
+        (str(e), e.values["method.combine"], e.values["partition.dirichlet"]) for e in entries
+    ] == [(f"mine (method={m}) at partition=p{n}", m, n) for n in (1, 2) for m in ("vote", "mean")]
+    with pytest.raises(spfl.SpflError, match="2 different entries would be called spfl"):
+        read_entries({"method._space_.server.momentum": [[0, 0.5], [0, 0.9]]}, None, [], True)
+
+
+def test_a_run_that_diverges_counts_and_one_that_crashes_is_listed(launcher, capsys):
     found = compare("method=error_free,dds", "train.learning_rate=1e30", "channel=ideal", trials=0)
     assert found.scores.diverged.all() and found.verdicts.seeds[0] == 2 and not found.failures
 

@@ -7,7 +7,7 @@ from scipy import stats
 from spfl.comparison.entries import read_entries
 from spfl.comparison.outcome import Outcome
 from spfl.comparison.protocol import Protocol
-from spfl.comparison.statistics import holm, paired, seeds_needed
+from spfl.report.statistics import holm, paired, seeds_needed
 
 
 def outcome(score="tail_accuracy", **scores):

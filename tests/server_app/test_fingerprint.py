@@ -57,7 +57,7 @@ def test_a_folder_of_format_1_keeps_its_own_check_and_gains_a_fingerprint(monkey
         spfl.run(resume=True, out="run", rounds=3)
     assert spfl.run(resume=True, out="run", rounds=3).summary["format_version"] == 3
     inputs = json.loads(Path("run/fingerprint.json").read_text())["inputs"]
-    assert inputs.keys() == {"training data", "test data", "cell"}
+    assert inputs.keys() == {"training data", "test data", "version of the method"}
 
 
 def test_every_file_has_the_users_permissions_and_leftovers_go():

@@ -15,7 +15,7 @@ from in_process import Launcher
 from spfl.cli import main
 from spfl.conf import compose
 from spfl.engines.processes import ending_with_parent
-from spfl.sweep.runs import arrange
+from spfl.sweep.job import Job
 from spfl.sweep.slurm import Slurm
 
 pytestmark = [pytest.mark.cluster, pytest.mark.processes]
@@ -78,7 +78,7 @@ def hashes(out):
 def jobs(count):
     runs = [compose.check(compose.layered({"seed": seed})) for seed in range(count)]
     Path("s/.sweep").mkdir(parents=True, exist_ok=True)
-    return arrange(runs, ["seed"], Path("s").absolute())
+    return [Job(run, Path(f"s/{run.seed}").absolute(), f"mark{run.seed}") for run in runs]
 
 
 def pool(pending, *words):

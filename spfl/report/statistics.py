@@ -1,8 +1,9 @@
-"""From paired differences to a verdict."""
+"""Student's intervals over seeds, the paired test, and Holm's correction."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -15,6 +16,15 @@ MOST_SEEDS = 1000
 _UNANIMOUS = 5
 # Scores are stored to eight digits, so a spread below this share of the difference is rounding.
 _ROUNDING = 1e-5
+
+
+def interval(values: Any) -> tuple[Any, Any]:
+    """The mean over the first axis, and half the width of its 95% interval (NaN for one value)."""
+    values = np.asarray(values, float)
+    with np.errstate(invalid="ignore", over="ignore"):  # A diverged run's loss may be infinite.
+        mean = values.mean(axis=0)
+        error = stats.sem(values) if len(values) > 1 else mean * np.nan
+    return mean, stats.t.isf(LEVEL / 2, len(values) - 1) * error
 
 
 @dataclass(frozen=True)
@@ -48,12 +58,11 @@ def paired(ours: Sequence[float], theirs: Sequence[float]) -> Paired:
         end = mean if sign and math.isfinite(spread) else math.nan
         needed = _UNANIMOUS if agree and not sign else math.nan
         return Paired(mean, end, end, count, 0.0 if sign else math.nan, sign, needed)
-    error = spread / math.sqrt(count)
-    half = float(stats.t.ppf(1 - LEVEL / 2, count - 1)) * error
-    p_value = float(2 * stats.t.sf(abs(mean) / error, count - 1))
-    sign = int(np.sign(mean)) if abs(mean) > half else 0
+    test = stats.ttest_1samp(gaps, 0)
+    low, high = map(float, test.confidence_interval(1 - LEVEL))
+    sign = int(np.sign(mean)) if test.pvalue < LEVEL else 0
     needed = math.nan if sign else seeds_needed(abs(mean) / spread, count)
-    return Paired(mean, mean - half, mean + half, count, p_value, sign, needed)
+    return Paired(mean, low, high, count, float(test.pvalue), sign, needed)
 
 
 def seeds_needed(effect: float, have: int) -> float:
@@ -66,9 +75,6 @@ def seeds_needed(effect: float, have: int) -> float:
 
 def holm(p_values: Sequence[float]) -> list[bool]:
     """Which differences stand when the chance of any false verdict among them is held to 5%."""
-    stands = [False] * len(p_values)
-    for rank, place in enumerate(np.argsort(p_values)):
-        if not p_values[place] < LEVEL / (len(p_values) - rank):
-            break
-        stands[place] = True
-    return stands
+    order = np.argsort(p_values)
+    passes = np.take(p_values, order) < LEVEL / np.arange(len(order), 0, -1)
+    return np.logical_and.accumulate(passes)[np.argsort(order)].tolist()

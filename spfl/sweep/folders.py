@@ -1,0 +1,135 @@
+"""The folders of a sweep's runs: found by their settings, and set aside when out of date."""
+
+import re
+import shutil
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
+
+from spfl.conf.resume import CONFIG
+from spfl.conf.schema import Settings
+from spfl.conf.settings_file import dotted
+from spfl.errors import SpflError
+from spfl.store import fingerprint, folder, identity
+from spfl.store.tables import ROUNDS
+from spfl.sweep.earlier import Upgrade, Wanted, replays
+from spfl.sweep.job import Job
+
+SUPERSEDED = "superseded"
+"""The folder, within a sweep, for runs whose result the same command would no longer give."""
+
+_COPYING = ".copying"
+_NAME_LENGTH = 100
+
+
+class RunFolders:
+    """The runs under `out`, as seen by a command that asks for runs like `wanted`."""
+
+    def __init__(
+        self,
+        out: Path,
+        wanted: Sequence[Wanted],
+        inputs: fingerprint.Inputs,
+        swept: Sequence[str] = (),
+    ) -> None:
+        self._out, self._inputs, self._upgrade = out, inputs, Upgrade(wanted, inputs)
+        self._workdir = wanted[0][0].workdir
+        self._swept = [name for name in swept if name in identity.FREE and name != "rounds"]
+        self._paths: dict[str, Path] = {}
+        self._unreadable: dict[str, SpflError] = {}
+
+    def review(self) -> list[str]:
+        """Find the stored runs, and move away the outdated ones. Returns a line on each cause."""
+        shutil.rmtree(self._out / _COPYING, ignore_errors=True)
+        moved = Counter[str]()
+        for job, new_defaults in self._stored(self._out.glob(f"[!.]*/{CONFIG}")):
+            try:
+                changed = new_defaults or self._changed_inputs(job)
+            except SpflError as error:  # That matters only if the command asks for this run.
+                self._unreadable[job.mark] = error
+                continue
+            if not changed:
+                self._adopt(job)
+                continue
+            place = _untaken(self._out / SUPERSEDED / job.path.name)
+            with folder.locked(job.path), folder.writing(place):
+                place.parent.mkdir(exist_ok=True)
+                job.path.rename(place)
+            moved[", ".join(changed)] += 1
+        return [
+            f"Changed since {number} stored run{'s' * (number > 1)}: {changed}. "
+            f"Moved to {self._out / SUPERSEDED}, and no longer counted."
+            for changed, number in moved.items()
+        ]
+
+    def job(self, settings: Settings, named_by: Sequence[str]) -> Job:
+        """The job for a run. The name of a new folder shows the values of `named_by`."""
+        if (mark := self._mark(settings)) in self._unreadable:
+            raise self._unreadable[mark]
+        if mark not in self._paths:
+            values = dotted(settings.plain())
+            shown = {key: values.get(key, values.get(f"{key}.name")) for key in named_by}
+            words = [f"{key.rpartition('.')[2]}={v}" for key, v in shown.items() if v is not None]
+            name = re.sub(r"[^A-Za-z0-9=.,_+-]", "_", ",".join(words) or "run")[:_NAME_LENGTH]
+            self._paths[mark] = _untaken(self._out / f"{name}-{mark}")
+        return Job(settings, self._paths[mark], mark)
+
+    def reuse(self, jobs: list[Job], source: Path) -> list[str]:
+        """Copy in the settled runs under `source` that stand in for jobs which have not begun.
+
+        Returns a line on each run that was passed over because something has changed.
+        """
+        wanted = {job.mark: job for job in jobs if not job.path.exists()}
+        passed = {}
+        for found, new_defaults in self._stored(source.rglob(CONFIG) if wanted else ()):
+            if not found.settled or found.path.name.startswith(".") or found.mark not in wanted:
+                continue
+            if changed := ", ".join(new_defaults or self._changed_inputs(found)):
+                passed[found.mark] = f"Not reused: {found.path}. Changed since: {changed}."
+                continue
+            job = wanted.pop(found.mark)
+            with folder.writing(job.path):
+                shutil.copytree(found.path, self._out / _COPYING)
+                (self._out / _COPYING).rename(job.path)
+            self._adopt(job)
+        return [line for mark, line in passed.items() if mark in wanted]
+
+    def _stored(self, configs: Iterable[Path]) -> Iterator[tuple[Job, list[str]]]:
+        """Each run as the command would ask for it today, and the new defaults that outdate it."""
+        for config in sorted(configs):
+            with suppress(SpflError):  # It is no run of ours, or its method or cell is gone.
+                workdir = None if "workdir" in self._swept else self._workdir
+                settings, new_defaults = self._upgrade(config.parent, workdir)
+                yield Job(settings, config.parent, self._mark(settings)), new_defaults
+
+    def _changed_inputs(self, job: Job) -> list[str]:
+        old = fingerprint.stored(job.path) or {}
+        if not old and not (job.path / ROUNDS).exists():  # It never began.
+            return []
+        changed = self._inputs.changed_since(old, job.settings)
+        if not changed and (unknown := self._inputs.unrecorded_in(old, job.settings)):
+            return [] if replays(job, self._inputs.of(job.settings)) else [" or ".join(unknown)]
+        return changed
+
+    def _adopt(self, job: Job) -> None:
+        """Take a run that is still right. What that has shown of an old one is written down."""
+        self._paths.setdefault(job.mark, job.path)
+        if self._inputs.unrecorded_in(fingerprint.stored(job.path) or {}, job.settings):
+            fingerprint.store(job.path, self._inputs.of(job.settings))
+        if folder.is_earlier(job.path):
+            stored = folder.read_config(job.path, job.settings.workdir)
+            if identity.changed_settings(stored, job.settings):
+                folder.write_config(job.path / CONFIG, job.settings)
+
+    def _mark(self, settings: Settings) -> str:
+        """A digest of the settings that decide the result, and of any others that are swept."""
+        values = dotted(settings.plain())
+        return identity.digest(identity.essentials(settings) | {n: values[n] for n in self._swept})
+
+
+def _untaken(path: Path) -> Path:
+    """The path, with a number added if another run is there."""
+    names = (path.with_name(path.name + f".{n}" * (n > 1)) for n in count(1))
+    return next(name for name in names if not (name / CONFIG).exists())
