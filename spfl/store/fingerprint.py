@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from spfl.channel.vectors import Values
 from spfl.conf.schema import Settings
 from spfl.conf.settings_file import dotted
 from spfl.readers.cell_file import read_cell
@@ -81,11 +82,10 @@ class Inputs:
         channel, found = settings.channel, {}
         if channel.cell_file is not None:
             cell = read_cell(channel.cell_file, channel.power_dbm)
-            places = cell.distance_m.tobytes() + cell.power_dbm.tobytes()
-            found[identity.CELL] = hashlib.sha256(places).hexdigest()
+            found[identity.CELL] = _hash(cell.distance_m, cell.power_dbm)
         if (trace := channel.trace_file) is not None:
             found[identity.TRACE] = self._once(
-                identity.TRACE, settings, lambda: hashlib.sha256(read_trace(trace)).hexdigest()
+                identity.TRACE, settings, lambda: _hash(read_trace(trace))
             )
         for name, text in own_code.arguments(settings):
             if files := _named_files(name, text, Path(settings.workdir)):
@@ -152,3 +152,7 @@ def _file_hash(file: Path) -> str:
             return hashlib.file_digest(opened, "sha256").hexdigest()
     except OSError:
         return "unreadable"
+
+
+def _hash(*arrays: Values) -> str:
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
