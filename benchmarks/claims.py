@@ -13,53 +13,55 @@ CLOSE = 2.0
 
 @dataclass(frozen=True)
 class Claim:
-    """That `ours` exceeds each of `rivals` in `figure`, or exceeds zero if there are none.
+    """That `ours` exceeds each of `rivals` in `figure`. The rival None stands for zero.
 
     Each side is a method's label and its condition. The claim holds if every interval lies above
-    `holds_above`, and fails if any lies below `fails_below`. Needing all of them to agree keeps
-    the chance of a false "holds" at 2.5% without any correction.
+    `margin`, and fails if any lies below it. Needing all of them to agree keeps the chance of a
+    false "holds" at 2.5% without any correction.
     """
 
     text: str
     ours: tuple
-    rivals: tuple = ()
-    holds_above: float = 0.0
-    fails_below: float = 0.0
+    rivals: tuple
+    margin: float = 0.0
     figure: str = "100 * tail_accuracy"
     unit: str = "points"
     unless_like: str | None = None
-    """A rival that cannot be shown to trail this method is not counted."""
+    """A rival is excused if it is shown to be close to this method, and not shown to trail it."""
 
     def judge(self, scores):
         """The verdict, with the difference that decided it and the rival in that."""
         ours = _side(scores, self.figure, *self.ours)
         found = []
-        for rival in self._counted(scores) or [None]:
-            theirs = _side(scores, self.figure, *rival) if rival else 0 * ours
-            both = ours.index.intersection(theirs.index)
-            found.append((paired(ours[both].tolist(), theirs[both].tolist()), rival))
-        if failed := [pair for pair in found if pair[0].high < self.fails_below]:
+        for rival in self.rivals:
+            if not self._excuses(rival, scores):
+                theirs = _side(scores, self.figure, *rival) if rival else 0 * ours
+                both = ours.index.intersection(theirs.index)
+                found.append((paired(ours[both].tolist(), theirs[both].tolist()), rival))
+        if not found:
+            return "unresolved", paired([], []), None
+        if failed := [pair for pair in found if pair[0].high < self.margin]:
             return "fails", *min(failed, key=lambda pair: pair[0].difference)
         weakest = min(found, key=lambda pair: np.nan_to_num(pair[0].low, nan=-math.inf))
-        return "holds" if weakest[0].low > self.holds_above else "unresolved", *weakest
+        return "holds" if weakest[0].low > self.margin else "unresolved", *weakest
 
-    def _counted(self, scores):
+    def _excuses(self, rival, scores):
         if self.unless_like is None:
-            return self.rivals
-        trails = (Claim("", (self.unless_like, rival[1]), (rival,)) for rival in self.rivals)
-        return [claim.rivals[0] for claim in trails if claim.judge(scores)[0] == "holds"]
+            return False
+        gap = Claim("", rival, ((self.unless_like, rival[1]),)).judge(scores)[1]
+        return gap.low > -CLOSE and gap.high >= 0
 
 
 def leads(text, method, rivals, at=None, by=0.0, unless_like=None):
-    """That a method is ahead of its rivals. A lead of `by` must fit in the interval."""
+    """That a method is more than `by` points ahead of each of its rivals."""
     rivals = [rivals] if isinstance(rivals, str) else rivals
     rivals = tuple((rival, at or {}) for rival in rivals)
-    return Claim(text, (method, at or {}), rivals, fails_below=by, unless_like=unless_like)
+    return Claim(text, (method, at or {}), rivals, by, unless_like=unless_like)
 
 
 def near(text, method, rival, at=None, by=CLOSE):
     """That a method is at most `by` points behind."""
-    return Claim(text, (method, at or {}), ((rival, at or {}),), -by, -by)
+    return leads(text, method, rival, at, -by)
 
 
 def _side(scores, figure, method, condition):

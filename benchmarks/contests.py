@@ -1,7 +1,5 @@
 """The studies behind docs/benchmark.md, with the goals that were set before they were run."""
 
-import math
-
 from claims import Claim, leads, near
 from studies import GAIN, Study
 
@@ -13,7 +11,8 @@ MARGINS = {-35: 1, -45: 3, -55: 8}
 
 
 def never_worse(text, method, rivals):
-    return Claim(text, (method, {}), tuple((r, {}) for r in rivals), holds_above=-math.inf)
+    """That no rival is ahead. It holds on a lead, or on a tie in every seed."""
+    return leads(text, method, rivals, by=-1e-9)
 
 
 def goals(gain):

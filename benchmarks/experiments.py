@@ -42,7 +42,8 @@ def carry_out(study, words, results, work):
         config_dirs=[HERE / "conf"],
         progress=True,
     )
-    if (found.verdicts.seeds < study.seeds).any() or (found.means.seeds < study.seeds).any():
+    outcome = Outcome.load(found.folder)
+    if any(len(entry["runs"]) < study.seeds for entry in outcome.entries):
         raise spfl.SpflError("Some runs failed: " + " ".join(found.failures))
     notes = [*found.warnings, *(f"A trial failed: {line}" for line in found.failures)]
     notes = [note.replace(str(found.folder), study.name) for note in notes]
@@ -50,7 +51,7 @@ def carry_out(study, words, results, work):
     for name in ("tuning.csv", "verdicts.csv"):
         shutil.copy(found.folder / name, target)
     if study.target:
-        write_csv(Outcome.load(found.folder).targets(study.target), target / "targets.csv")
+        write_csv(outcome.targets(study.target), target / "targets.csv")
     write_csv(found.scores.drop(columns="run"), target / SCORES)
 
 

@@ -32,7 +32,7 @@ def claim_row(claim, scores):
         other = tuple(pair for pair in rival[1].items() if pair not in claim.ours[1].items())
         against = f"`{rival[0]}`" + (f" at {describe(other)}" if other else "")
     span = "none" if math.isnan(found.low) else f"{found.low:{form}} to {found.high:{form}}"
-    figure = f"{found.difference:{form}} {claim.unit}"
+    figure = f"{found.difference:{form}} {claim.unit}" if found.seeds else "no rival counts"
     return claim.text, against, figure, span, verdict
 
 

@@ -302,7 +302,7 @@ STUDIES = [
         "the paper sets Lη = 1, so only the step is tuned.",
         ("experiment=bound", "server.momentum=0", "allocator.smoothness=1"),
         [
-            Claim(f"{text}, {name}", on_data(name), figure=figure, unit="a round")
+            Claim(f"{text}, {name}", on_data(name), (None,), figure=figure, unit="a round")
             for text, figure in (
                 ("The bound holds on average", SLACK),
                 (

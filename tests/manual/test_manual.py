@@ -1,12 +1,10 @@
 """The manual's commands run, its tutorial runs, and its generated pages are fresh."""
 
 import base64
-import importlib
 import re
 import runpy
 import shlex
 import shutil
-import sys
 from pathlib import Path
 
 import nbclient
@@ -34,7 +32,16 @@ ELSEWHERE = [
     ("flwr run . --stream", "tests/engines/test_flower.py", "flwr_run(ROOT, "),
     ("flwr run examples/flower_app", "tests/engines/test_flower.py", "examples/flower_app"),
     ("flwr run examples/numpy_client_app", "tests/engines/test_flower.py", "numpy_client_app"),
-    ("python benchmarks/", "tests/manual/test_manual.py", "def test_a_study_runs"),
+    (
+        "python benchmarks/experiments.py",
+        "tests/comparison/test_studies.py",
+        '"experiments").main()',
+    ),
+    (
+        "python benchmarks/results_page.py",
+        "tests/comparison/test_studies.py",
+        '"results_page").pages()',
+    ),
 ]
 SHORT = {
     "run": "rounds=2 workers=1",
@@ -45,7 +52,9 @@ SHORT = {
 
 def commands(page):
     """Each line of a page's shell blocks, and its comment."""
-    blocks = re.findall(r"```sh\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    blocks = re.findall(
+        r"```(?:sh|bash|shell|console)\n(.*?)```", page.read_text("utf-8"), re.DOTALL
+    )
     lines = "".join(blocks).replace("\\\n", "").splitlines()
     return [tuple(map(str.strip, line.partition(" # ")[::2])) for line in lines]
 
@@ -87,21 +96,41 @@ def test_its_spfl_commands_run_if_cut_short(page, readers_files, monkeypatch, tm
         assert main([*words, *SHORT.get(words[0], "").split()]) == 0, capsys.readouterr().err
 
 
+def unchecked(pages, root=ROOT):
+    """The commands of these pages that no test runs, and that no comment excuses."""
+
+    def code(file):
+        return re.sub(r"(?m)^\s*#.*", "", (root / file).read_text("utf-8"))
+
+    known = ["spfl ", *(start for start, file, sign in ELSEWHERE if sign in code(file))]
+    deployed = re.findall(r'typed\("(.*?)"', code("tests/engines/test_hosts.py"))
+    return [
+        line
+        for page in pages
+        for line, note in commands(page)
+        if not line.startswith((*known, *deployed * (page.name == "deployment.md")))
+        if not marked(note)
+    ]
+
+
 def test_every_other_command_is_run_elsewhere_or_marked():
-    for _, file, sign in ELSEWHERE:
-        assert sign in (ROOT / file).read_text()
-    known = ("spfl ", *(start for start, _, _ in ELSEWHERE))
-    others = [pair for page in PAGES if page.name != "deployment.md" for pair in commands(page)]
-    assert [line for line, note in others if not line.startswith(known) and not marked(note)] == []
+    assert unchecked(PAGES) == [] and any(map(ours, PAGES))
 
 
-def test_a_study_runs_and_writes_its_page(readers_files, monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    words = "cifar10 bound --results docs/results rounds=1 devices=2"
-    monkeypatch.setattr(sys, "argv", ["experiments.py", *words.split()])
-    assert importlib.import_module("experiments").main() == 0
-    assert len(pd.read_csv("docs/results/bound/scores.csv")) == 10
-    assert "| The bound holds on average, iid |" in Path("docs/results.md").read_text("utf-8")
+def test_that_check_fails_for_a_new_command_and_for_a_test_that_is_gone(tmp_path):
+    for name in ("page.md", "deployment.md"):
+        Path(name).write_text("```bash\npython benchmarks/new.py\n```")
+        assert unchecked([Path(name)]) == ["python benchmarks/new.py"]
+    files = {"tests/engines/test_hosts.py", *(file for _, file, _ in ELSEWHERE)}
+    for start, edited, sign in ELSEWHERE:
+        for file in files:
+            text = (ROOT / file).read_text("utf-8")
+            Path(file).parent.mkdir(parents=True, exist_ok=True)
+            Path(file).write_text(
+                text.replace(sign, "\n# " + sign) if file == edited else text, "utf-8"
+            )
+        Path("page.md").write_text(f"```sh\n{start}\n```")
+        assert unchecked([Path("page.md")], tmp_path) == [start]
 
 
 def test_the_generated_pages_are_fresh():
@@ -121,7 +150,9 @@ def test_the_symbols_name_real_settings():
 
 def test_the_citation_names_the_paper():
     cited = yaml.safe_load((ROOT / "CITATION.cff").read_text())["preferred-citation"]
-    assert cited["url"].split("/")[-1] in (ROOT / "docs/paper.md").read_text("utf-8")
+    assert re.search(r"\d{4}\.\d{5}", cited["url"])[0] in (ROOT / "docs/paper.md").read_text(
+        "utf-8"
+    )
 
 
 @pytest.mark.processes
