@@ -1,7 +1,6 @@
 """Where a run starts: at its folder's checkpoint, if it is still the same run."""
 
 import csv
-import hashlib
 import math
 from pathlib import Path
 
@@ -64,5 +63,4 @@ def same_loss(one: float, other: float) -> bool:
 
 def _format_1_digest(settings: Settings, evaluator: Evaluator) -> str:
     cell = settings.channel.link(settings.devices, settings.seed).cell
-    arrays = cell.distance_m, cell.power_dbm, evaluator.data.test.labels
-    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
+    return fingerprint.hash_of(cell.distance_m, cell.power_dbm, evaluator.data.test.labels)

@@ -22,6 +22,7 @@ from spfl.report.tables import assumptions
 from spfl.report.target import milestones
 from spfl.store import fingerprint, folder, identity
 from spfl.store.identity import digest, within
+from spfl.store.new_defaults import deciding
 from spfl.store.tables import ROUNDS
 from spfl.sweep.job import Job
 
@@ -77,11 +78,14 @@ class Rows:
         newer, changed = formers(settings.method.target).keys(), set()
         for values, row, has_folder in self._known.get(_index(wanted), []):
             was, now = usual | values, usual | wanted
-            differing = [n for n in values | wanted if was.get(n, ...) != now.get(n, ...)]
-            differing = [name for name in differing if not within(name, ignores)]
-            if differing and (row.get("format_version") or set(differing) - newer):
+            old = {
+                name: was.get(name)
+                for name in values | wanted
+                if was.get(name, ...) != now.get(name, ...) and not within(name, ignores)
+            }
+            if old and (row.get("format_version") or old.keys() - newer):
                 continue
-            causes = self._inputs.deciding(differing, settings, ignores)
+            causes = deciding(old, settings, ignores, self._inputs)
             if not (causes := causes or self._changed_inputs(row, settings, has_folder)):
                 self._unsaved.append(row)
                 return row
@@ -142,9 +146,7 @@ class Rows:
         if digest(sorted(old.values())) != row["inputs"]:
             return ["data or code"]
         unknown = self._inputs.unrecorded_in(old, settings)
-        if (
-            not has_folder
-        ):  # A model with the same code, and no file named, is taken to be the same.
+        if not has_folder:  # A model of the same code that is given no file passes for the same.
             unknown = [name for name in unknown if name != identity.MODEL]
         return self._inputs.changed_since(old, settings) or unknown
 

@@ -2,11 +2,11 @@
 
 import hashlib
 import time
-from collections.abc import Callable, Sequence
-from contextlib import chdir, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, chdir, suppress
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from spfl.channel.vectors import Values
 from spfl.conf.schema import Settings
@@ -22,6 +22,7 @@ if TYPE_CHECKING:  # A report need not wait for torch.
     from spfl.workload.datasets import Loaded
 
 FINGERPRINT = "fingerprint.json"
+T = TypeVar("T")
 
 
 class Inputs:
@@ -29,11 +30,11 @@ class Inputs:
 
     def __init__(self) -> None:
         self._known: dict[str, Any] = {}
-        self._hash_of = cache(_file_hash)
+        self._file_hash = cache(_file_hash)
 
     def of(self, settings: Settings, model: bool = True) -> Fingerprint:
-        """The fingerprint that a sweep's run would have. Those runs start in `workdir`."""
-        with chdir(settings.workdir if Path(settings.workdir).is_dir() else "."):
+        """The fingerprint that a sweep's run would have."""
+        with in_workdir(settings):
             return self.here(settings, None, model)
 
     def changed_since(self, old: Fingerprint, settings: Settings) -> list[str]:
@@ -48,10 +49,6 @@ class Inputs:
         known = (identity.FILE + "data.", *DATA * (settings.data.name == "digits"))
         return [n for n in identity.unrecorded(old, self.of(settings)) if not n.startswith(known)]
 
-    def deciding(self, names: list[str], settings: Settings, ignores: Sequence[str]) -> list[str]:
-        """Those of the named settings that can change this run's result."""
-        return [name for name in names if not identity.within(name, ignores)]
-
     def here(self, settings: Settings, loaded: "Loaded | None", model: bool) -> Fingerprint:
         """The fingerprint of a run in this process. Without `model`, none is built."""
         from spfl.store.sketch import sketch
@@ -62,7 +59,7 @@ class Inputs:
             first = self.data(settings.model_copy(update={"seed": 0}))[0]
             found[SEED_0_DATA] = identity.digest(first)
         if model and not settings.model.target.startswith("spfl."):  # Ours follow from settings.
-            found[MODEL] = self._once(MODEL, settings, lambda: sketch(settings, shape, outputs))
+            found[MODEL] = self.once(MODEL, settings, lambda: sketch(settings, shape, outputs))
         return found
 
     def data(
@@ -75,26 +72,27 @@ class Inputs:
             data = loaded or datasets.checked(settings, need_train=False)
             return data.digests, data.test.batch(slice(1))[0].shape[1:], data.test.outputs
 
-        return self._once(DATA[0], settings, read)
+        return self.once(DATA[0], settings, read)
 
     def files(self, settings: Settings) -> Fingerprint:
         """The hashes of the cell, the trace, the user's code and the files that arguments name."""
         channel, found = settings.channel, {}
         if channel.cell_file is not None:
             cell = read_cell(channel.cell_file, channel.power_dbm)
-            found[identity.CELL] = _hash(cell.distance_m, cell.power_dbm)
+            found[identity.CELL] = hash_of(cell.distance_m, cell.power_dbm)
         if (trace := channel.trace_file) is not None:
-            found[identity.TRACE] = self._once(
-                identity.TRACE, settings, lambda: _hash(read_trace(trace))
+            found[identity.TRACE] = self.once(
+                identity.TRACE, settings, lambda: hash_of(read_trace(trace))
             )
         for name, text in own_code.arguments(settings):
             if files := _named_files(name, text, Path(settings.workdir)):
-                hashes = [found.get(identity.FILE + name), *map(self._hash_of, files)]
+                hashes = [found.get(identity.FILE + name), *map(self._file_hash, files)]
                 found[identity.FILE + name] = identity.digest(hashes)
         return found | {identity.CODE + name: v for name, v in own_code.digests(settings).items()}
 
-    def _once(self, name: str, settings: Settings, read: Callable[[], Any]) -> Any:
-        key = identity.digest([name, identity.origin(name, dotted(settings.plain()))])
+    def once(self, name: str, settings: Settings, read: Callable[[], T], *also: Any) -> T:
+        """What `read` gives. Runs share it if they share the origin of this input, and `also`."""
+        key = identity.digest([name, identity.origin(name, dotted(settings.plain())), also])
         if key not in self._known:
             self._known[key] = read()
         return self._known[key]
@@ -121,6 +119,16 @@ def recency(path: Path) -> tuple[float, float]:
     if not (file := path / FINGERPRINT).exists():
         return 0, 0
     return folder.read_json(file).get("taken", 0), file.stat().st_mtime
+
+
+def in_workdir(settings: Settings) -> AbstractContextManager[None]:
+    """Go to where a sweep's runs start, so that a user's code finds the same files."""
+    return chdir(settings.workdir if Path(settings.workdir).is_dir() else ".")
+
+
+def hash_of(*arrays: Values) -> str:
+    """The SHA-256 of the arrays' bytes."""
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
 
 
 def _version(settings: Settings) -> str:
@@ -152,7 +160,3 @@ def _file_hash(file: Path) -> str:
             return hashlib.file_digest(opened, "sha256").hexdigest()
     except OSError:
         return "unreadable"
-
-
-def _hash(*arrays: Values) -> str:
-    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()

@@ -26,7 +26,7 @@ def sketch(settings: Settings, input_shape: tuple[int, ...], outputs: int) -> st
 
     It is built twice, to leave out the tensors that come from a generator without a seed.
     """
-    first, second = (_projections(settings, input_shape, outputs) for _ in range(2))
+    first, second = (_projections(untrained(settings, input_shape, outputs)) for _ in range(2))
     total = np.zeros(_PROJECTIONS)
     for name in sorted(first.keys() & second.keys()):
         if np.abs(first[name] - second[name]).max() <= SKETCH_TOLERANCE:
@@ -34,9 +34,13 @@ def sketch(settings: Settings, input_shape: tuple[int, ...], outputs: int) -> st
     return " ".join(f"{value:.7f}" for value in total)
 
 
-def _projections(settings: Settings, shape: tuple[int, ...], outputs: int) -> dict[str, Values]:
+def untrained(settings: Settings, input_shape: tuple[int, ...], outputs: int) -> torch.nn.Module:
+    """The model as seed 0 builds it."""
     with plain_torch(), seeded(Key(0), "model"):
-        model = built(settings, shape, outputs)
+        return built(settings, input_shape, outputs)
+
+
+def _projections(model: torch.nn.Module) -> dict[str, Values]:
     held = dict(model.named_parameters()) | dict(model.named_buffers())
     for place, module in model.named_modules():
         held |= {f"{place}/{name}": v for name, v in vars(module).items() if torch.is_tensor(v)}

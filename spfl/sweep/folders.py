@@ -2,20 +2,24 @@
 
 import re
 import shutil
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
+from typing import Any
 
+from spfl.conf import compose
+from spfl.conf.migration import formers
 from spfl.conf.resume import CONFIG
 from spfl.conf.schema import Settings
 from spfl.conf.settings_file import dotted
 from spfl.errors import SpflError
 from spfl.store import fingerprint, folder, identity
+from spfl.store.new_defaults import deciding
 from spfl.store.tables import ROUNDS
-from spfl.sweep.earlier import Upgrade, Wanted, replays
 from spfl.sweep.job import Job
+from spfl.sweep.replay import replays
 
 SUPERSEDED = "superseded"
 """The folder, within a sweep, for runs whose result the same command would no longer give."""
@@ -25,17 +29,24 @@ _NAME_LENGTH = 100
 
 
 class RunFolders:
-    """The runs under `out`, as seen by a command that asks for runs like `wanted`."""
+    """The runs under `out`, as seen by a command that asks for runs like `wanted`.
+
+    Each of those comes with the settings that its method ignores.
+    """
 
     def __init__(
         self,
         out: Path,
-        wanted: Sequence[Wanted],
+        wanted: Sequence[tuple[Settings, Sequence[str]]],
         inputs: fingerprint.Inputs,
         swept: Sequence[str] = (),
     ) -> None:
-        self._out, self._inputs, self._upgrade = out, inputs, Upgrade(wanted, inputs)
-        self._workdir = wanted[0][0].workdir
+        self._out, self._inputs = out, inputs
+        self._workdir = None if "workdir" in swept else wanted[0][0].workdir
+        self._asked = defaultdict[str, list[tuple[dict[str, Any], Sequence[str]]]](list)
+        for run, ignores in wanted:
+            if (pair := (_newer(run), ignores)) not in self._asked[run.method.name]:
+                self._asked[run.method.name].append(pair)
         self._swept = [name for name in swept if name in identity.FREE and name != "rounds"]
         self._paths: dict[str, Path] = {}
         self._unreadable: dict[str, SpflError] = {}
@@ -100,9 +111,15 @@ class RunFolders:
         """Each run as the command would ask for it today, and the new defaults that outdate it."""
         for config in sorted(configs):
             with suppress(SpflError):  # It is no run of ours, or its method or cell is gone.
-                workdir = None if "workdir" in self._swept else self._workdir
-                settings, new_defaults = self._upgrade(config.parent, workdir)
-                yield Job(settings, config.parent, self._mark(settings)), new_defaults
+                settings = folder.read_config(config.parent, self._workdir)
+                had, outdating = _newer(settings), []
+                if folder.is_earlier(config.parent) and (kin := self._asked[settings.method.name]):
+                    now, ignores = max(
+                        kin, key=lambda a: sum(v in a[0].items() for v in had.items())
+                    )
+                    settings = compose.check(dotted(settings.plain()) | now)
+                    outdating = deciding(had, settings, ignores, self._inputs)
+                yield Job(settings, config.parent, self._mark(settings)), outdating
 
     def _changed_inputs(self, job: Job) -> list[str]:
         old = fingerprint.stored(job.path) or {}
@@ -127,6 +144,12 @@ class RunFolders:
         """A digest of the settings that decide the result, and of any others that are swept."""
         values = dotted(settings.plain())
         return identity.digest(identity.essentials(settings) | {n: values[n] for n in self._swept})
+
+
+def _newer(settings: Settings) -> dict[str, Any]:
+    """The values of the settings that earlier formats lacked."""
+    values = dotted(settings.plain())
+    return {name: values[name] for name in formers(settings.method.target)}
 
 
 def _untaken(path: Path) -> Path:

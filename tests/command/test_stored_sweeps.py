@@ -20,6 +20,7 @@ from spfl.store import fingerprint, identity
 
 WORDS = ["devices=2", "model=mlp", "model.hidden=[]", "rounds=2", "eval_every=1", "workers=1"]
 WORDS += ["channel.reference_gain_db=-60"]
+IDEAL = ["rounds=2", "devices=2", "workers=1", "method=dds", "channel=ideal"]
 STORED = ROOT / "tests/support/format_2"
 NET = """
 import numpy as np, torch
@@ -127,8 +128,10 @@ def test_rows_pass_through_the_migration(a_new_default, launcher):
 
 def as_format_2(out):
     """Take from new runs and rows what format 2 did not record."""
+    newer = "|".join(name.rpartition(".")[2] for name in migration.formers())
     for config in Path(out).rglob("config.yaml"):
-        config.write_text(re.sub("format_version: .*", "format_version: 2", config.read_text()))
+        text = re.sub(f"  ({newer}): .*\n", "", config.read_text())
+        config.write_text(re.sub("format_version: .*", "format_version: 2", text))
         inputs = identity.in_format_2(fingerprint.stored(config.parent))
         fingerprint.store(config.parent, inputs)
     for file in Path(out).glob("runs.csv"):
@@ -140,10 +143,28 @@ def as_format_2(out):
 def test_a_first_round_shows_whether_an_old_run_had_todays_weights(replaced, launcher):
     Path("stored_net.py").write_text(NET)
     np.save("start.npy", np.zeros(10, "f4"))
-    words = ["rounds=2", "devices=2", "workers=1", "method=dds", "model._target_=stored_net.make"]
+    words = [*IDEAL, "model._target_=stored_net.make"]
     for step in (as_format_2, Path):
         assert main(["sweep", *words, "out=s"]) == 0
         spfl.compare(*words, trials=0, seeds=1, out="c")
         step("s"), step("c")
         np.save("start.npy", np.arange(10, dtype="f4") * replaced)
     assert len(launcher.made) == (4 if replaced else 2)
+
+
+@pytest.mark.parametrize("repeats", [0, 3])
+def test_old_runs_serve_unless_the_safeguards_change_their_examples(repeats, launcher):
+    x, y = np.random.default_rng(0).normal(size=(60, 3)).astype("f4"), np.arange(60) % 2
+    cut = 40 - repeats
+    np.savez("d.npz", x_train=x[:40], y_train=y[:40], x_test=x[cut:], y_test=y[cut:])
+    words = [*IDEAL, "data=npz", "data.root=d.npz", "model=mlp", "model.hidden=[]"]
+    assert main(["sweep", *words, "data.safeguards=false", "out=old"]) == 0
+    shutil.copytree("old", "s")
+    spfl.compare(*words, trials=0, seeds=1, out="c")
+    as_format_2("old"), as_format_2("s"), as_format_2("c")
+    launcher.made = []
+    assert main(["sweep", *words, "out=t", "--reuse", "old"]) == 0
+    spfl.compare(*words, trials=0, seeds=1, out="d", reuse="c")
+    assert main(["sweep", *words, "seed=0,1", "out=s"]) == 0
+    assert [run.seed for run in launcher.made] == [0, 0, 0] * bool(repeats) + [1]
+    assert pd.read_csv("s/means.csv").seeds.tolist() == [2]

@@ -1,0 +1,61 @@
+"""Which of the defaults that changed after a run was stored would change its result.
+
+The migration gives a stored run the values that repeat it, from its settings alone. But often a
+new default changes nothing, as when the data has no repeats to remove. Then the run still serves.
+"""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+from spfl.conf import compose
+from spfl.conf.schema import Settings
+from spfl.conf.settings_file import dotted
+from spfl.errors import SpflError
+from spfl.store import identity
+from spfl.store.fingerprint import Inputs, hash_of, in_workdir
+
+
+def deciding(
+    old: Mapping[str, Any], settings: Settings, ignores: Sequence[str], inputs: Inputs
+) -> list[str]:
+    """The settings in `old` whose values there could give this run another result."""
+    idle, values = list(ignores), dotted(settings.plain())
+    old = {name: value for name, value in old.items() if value != values[name]}
+    if settings.channel.name == "ideal":  # Every q is 1.
+        idle.append("server.max_weight")
+    with suppress(SpflError), in_workdir(settings):  # What fails today is not the same.
+        if "train.freeze_statistics" in old and not _may_freeze(settings, inputs):
+            idle.append("train.freeze_statistics")
+        if data := {name: value for name, value in old.items() if name.startswith("data.")}:
+            before = compose.check(values | data)
+            idle += ["data"] * (_examples(before, inputs) == _examples(settings, inputs))
+    return [name for name in old if not identity.within(name, idle)]
+
+
+def _examples(settings: Settings, inputs: Inputs) -> list[Any]:
+    """Hashes of the examples as the model gets them."""
+    from spfl.workload.datasets import load
+
+    def read() -> list[Any]:
+        splits = load(settings, "train"), load(settings, "test")
+        return [(hash_of(s.inputs, s.labels), s.target_scale, bool(s.redraw)) for s in splits]
+
+    split_by_seed = len(set(inputs.data(settings)[0].values())) == 1
+    also = settings.data.holdout, settings.model.target, split_by_seed and str(settings.seed)
+    return inputs.once(identity.DATA[0], settings, read, "examples", also)
+
+
+def _may_freeze(settings: Settings, inputs: Inputs) -> bool:
+    """Whether the model has both running statistics and a part that is frozen or in eval mode."""
+    from spfl.store.sketch import untrained
+
+    def look() -> bool:
+        model = untrained(settings, *inputs.data(settings)[1:])
+        layers = list(model.modules())
+        trains = all(p.requires_grad for p in model.parameters()) and all(
+            m.training for m in layers
+        )
+        return not trains and any(getattr(m, "track_running_stats", False) for m in layers)
+
+    return inputs.once(identity.MODEL, settings, look, "frozen")
