@@ -83,7 +83,7 @@ def train(message: Message, context: Context) -> Message:
     job, key = _job(message, context), uplink.key_of(message)
     arrays, shard = message.content[protocol.ARRAYS], job.shard(key.device)
     learner = job.borrow(arrays)
-    gradient, loss = job.training.update(learner, job.data, shard, key)
+    gradient, loss, _ = job.training.update(learner, job.data, shard, key, {})
     buffers = learner.weights.buffers()
     job.give_back(learner, arrays)
     facts = {"examples": len(shard), "processed": job.training.processed(len(shard)), "loss": loss}

@@ -35,6 +35,19 @@ def _tidy(name: Any) -> Any:
     return name.strip() if is_path(name) else name.strip().lower()
 
 
+def _kept_optimizer(stored: Mapping[str, Any]) -> bool | None:
+    """Before format 3 an optimiser never kept its state, which shows only in rounds of one step."""
+    arguments = any(name.startswith("train.optimizer_args.") for name in stored)
+    plain = stored.get("train.optimizer", "sgd") == "sgd" and not arguments
+    steps = stored.get("train.local_epochs") or stored.get("train.local_steps", 1)
+    return None if plain or steps != 1 else False
+
+
+def _froze_statistics(stored: Mapping[str, Any]) -> bool:
+    """Before format 3 every BatchNorm was updated. No built-in model has a frozen one."""
+    return str(stored.get("model._target_", "spfl.")).startswith("spfl.")
+
+
 class Train(Group):
     """What a device computes."""
 
@@ -46,6 +59,14 @@ class Train(Group):
     )
     optimizer: str = setting("sgd", "The local optimiser: any of `torch.optim`, or a dotted path")
     optimizer_args: dict[str, Any] = setting({}, "Its arguments, such as `momentum`")
+    keep_optimizer: bool | None = setting(
+        None,
+        "Whether a device keeps the optimiser's state between rounds; null for rounds of one step",
+        former=_kept_optimizer,
+    )
+    freeze_statistics: bool = setting(
+        True, "Whether a frozen BatchNorm keeps its statistics", former=_froze_statistics
+    )
     proximal_mu: float = setting(0.0, "μ in FedProx's term μ/2·‖w − w₀‖²", ge=0, le=1e30)
     device: str = setting("cpu", "Where torch computes: cpu, cuda, cuda:N, mps or auto")
 

@@ -1,4 +1,4 @@
-"""The server's own copy of the model, and its test set."""
+"""The server's test of a model, and the file that it saves."""
 
 import math
 from collections.abc import Mapping
@@ -15,21 +15,23 @@ from spfl.errors import SettingError
 from spfl.strategy.threads import cores, in_order
 from spfl.workload import datasets, seeding
 from spfl.workload.learner import CHUNK, Learner
+from spfl.workload.snapshot import same
 from spfl.workload.task import Metrics
-from spfl.workload.weights import same
+from spfl.workload.trial import close
 
 # A loss this many times the untrained model's does not come back.
 _BLOWN_UP = 1e4
 
 
 class Evaluator:
-    """Tests models on every core."""
+    """Scores models on the test set, with a copy of the model for each core."""
 
     def __init__(self, settings: Settings, data: datasets.Loaded) -> None:
         self._settings, self.data = settings, data
         self._learners = [self._new_learner()]
         self._learner = learner = self._learners[0]
         self.initial, self.buffer_names = learner.weights.arrays(), learner.weights.buffer_names
+        learner.weights.buffers()  # So that a buffer that cannot travel is refused at once.
         self._metrics = Metrics(settings)
         self.metric_names = self._metrics.names
         # A running minimum starts at inf, and stays there until a device's buffers arrive.
@@ -67,9 +69,11 @@ class Evaluator:
         return all(np.isfinite(a).all() for name, a in model.items() if name not in self._unbounded)
 
     def serialised(self, model: Mapping[str, Values]) -> bytes:
-        """The tensors of the `state_dict`, as a safetensors file."""
+        """The tensors of the `state_dict`, as a safetensors file that a fresh model can load."""
         self._learner.weights.load(model)
-        state = self._learner.model.state_dict()
+        with self._learner.randomness(Key(0), "saving"):
+            self._learner.modes.as_built()
+            state = self._learner.model.state_dict()
         tensors = {name: t for name, t in state.items() if isinstance(t, torch.Tensor)}
         return save({n: t.cpu().to_dense().contiguous().clone() for n, t in tensors.items()})
 
@@ -120,14 +124,22 @@ class Evaluator:
 
     def _refuse_unrepeatable(self) -> None:
         """What never travels must come out alike wherever the model is built."""
-        if fixed := self._learner.weights.fixed():
-            self._learners.append(twin := self._new_learner())
-            for name, tensor in twin.weights.fixed().items():
-                if name not in fixed or not same(tensor, fixed[name]):
-                    raise SettingError(
-                        f"model._target_={self._settings.model.target} builds another {name} on "
-                        "each call, so devices would not share it. Give its generator a seed."
-                    )
+        if not self._learner.own:
+            return
+        self._learners.append(self._new_learner())
+        one, other = (learner.weights.fixed() for learner in self._learners)
+        unlike = [name for name in other if name not in one or not same(one[name], other[name])]
+        answers = []
+        for learner in self._learners:
+            learner.weights.load(self.initial)
+            with learner.randomness(Key(0), "evaluation"):
+                answers.append(learner.scores(self.data.test, slice(2)))
+        if unlike or not close(*answers):
+            raise SettingError(
+                f"model._target_={self._settings.model.target} builds another "
+                f"{unlike[0] if unlike else 'constant outside its state_dict'} on each call, so "
+                "devices would not share it. Give its generator a seed."
+            )
 
     def _new_learner(self) -> Learner:
         test = self.data.test

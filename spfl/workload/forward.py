@@ -1,10 +1,13 @@
-"""Call any model alike: inputs of the type that it takes in, and one table of scores out."""
+"""A model's forward pass: it gets inputs in the form that it takes, and gives a table of scores."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils import checkpoint
 
 from spfl.conf.schema import Settings
 from spfl.errors import SettingError
@@ -19,6 +22,7 @@ class Forward:
     def __init__(self, model: nn.Module, settings: Settings, sample: Tensor, outputs: int) -> None:
         self._model, self._target = model.eval(), settings.model.target
         self._outputs, self._classifies = outputs, settings.task.classifies
+        self._padding = _padding_token(model)
         self.cast: torch.dtype | None = None
         """The type that inputs are given, if the model does not take them as they are."""
         try:
@@ -32,7 +36,11 @@ class Forward:
 
     def __call__(self, inputs: Tensor) -> Tensor:
         """The scores, with a row for each example."""
-        output = self._model(inputs if self.cast is None else inputs.to(self.cast))
+        extra = {}
+        if self._padding is not None and not inputs.is_floating_point():
+            mask = inputs != self._padding
+            extra = {} if mask.all() else {"attention_mask": mask.long()}
+        output = self._model(inputs if self.cast is None else inputs.to(self.cast), **extra)
         scores = output if isinstance(output, Tensor) else self._chosen(output, len(inputs))
         if scores.ndim < 2 and scores.numel() % len(inputs) == 0:  # The model squeezed them.
             scores = scores.reshape(len(inputs), -1)
@@ -83,3 +91,32 @@ class Forward:
             f"model._target_={self._target} must return {wanted.format(self._outputs)}, "
             f"but for {count} examples it returns {found}."
         )
+
+
+def _padding_token(model: nn.Module) -> int | None:
+    """The token that pads a text, if the model names one and takes a mask, as Hugging Face's do."""
+    token = getattr(getattr(model, "config", None), "pad_token_id", None)
+    masks = token is not None and "attention_mask" in inspect.signature(model.forward).parameters
+    return token if masks else None
+
+
+@contextmanager
+def sound_checkpoints() -> Iterator[None]:
+    """Within the block, torch runs a re-entrant gradient checkpoint as a non-re-entrant one.
+
+    Both save the same memory. But the re-entrant form gives its layers no gradient when no input
+    needs one, as behind a frozen layer, or when tensors go in or out inside a list or dict.
+    """
+
+    def apply(function: Callable[..., Any], preserve_rng_state: bool, *inputs: Any) -> Any:
+        with checkpoint.set_checkpoint_early_stop(False):
+            return checkpoint.checkpoint(
+                function, *inputs, use_reentrant=False, preserve_rng_state=preserve_rng_state
+            )
+
+    kind: Any = checkpoint.CheckpointFunction
+    original, kind.apply = kind.apply, apply
+    try:
+        yield
+    finally:
+        kind.apply = original

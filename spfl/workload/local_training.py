@@ -1,6 +1,6 @@
 """What a device does with the model in one round."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
@@ -14,21 +14,21 @@ from spfl.errors import SettingError, suggest
 from spfl.usercode.targets import locate
 from spfl.workload.examples import Examples
 from spfl.workload.learner import Learner
+from spfl.workload.packing import packed, unpacked
 from spfl.workload.seeding import seeded
+
+_OPTIMIZER = "optimizer"
 
 
 class LocalTraining:
-    """Steps from the round's model w₀ to a local model w, and gives g = (w₀ − w) / η.
-
-    The optimiser starts afresh each round, so a device keeps nothing of it.
-    """
+    """Steps from the round's model w₀ to a local model w, and gives g = (w₀ − w) / η."""
 
     def __init__(self, settings: Settings) -> None:
         self._train = train = settings.train
-        plain = train.optimizer == "sgd" and not train.optimizer_args
-        self._kind = None if plain else _optimizer_named(train.optimizer, settings.workdir)
+        self._plain = plain = train.optimizer == "sgd" and not train.optimizer_args
+        self._kind = _optimizer_named(train.optimizer, settings.workdir)
         self.one_step = plain and train.local_steps == 1 and train.local_epochs is None
-        """Whether g is a single gradient, which leaves the parameters as they were."""
+        """Whether a round is one step of plain SGD, which leaves a built-in model as it was."""
         if not plain:
             self._try_optimizer()
 
@@ -53,34 +53,57 @@ class LocalTraining:
             return train.local_epochs * examples
         return train.local_steps * min(train.batch_size or examples, examples)
 
+    def keeps_optimizer(self, examples: int) -> bool:
+        """Whether the optimiser's state lasts from round to round, on a shard of this size.
+
+        By default it does if a round is one step, since momentum would otherwise do nothing.
+        """
+        train = self._train
+        if train.keep_optimizer is not None:
+            return train.keep_optimizer
+        if train.local_epochs is None:
+            return train.local_steps == 1
+        return train.local_epochs == 1 and (train.batch_size or examples) >= examples
+
     def update(
-        self, learner: Learner, data: Examples, shard: Values, key: Key
-    ) -> tuple[Vector, float]:
-        """g, and the loss of the first batch."""
+        self, learner: Learner, data: Examples, shard: Values, key: Key, kept: Mapping[str, Values]
+    ) -> tuple[Vector, float, dict[str, Values]]:
+        """g, the loss of the first batch, and what the device keeps for its next round.
+
+        `learner` has just loaded w₀. `kept` is what the device's last round returned, or empty.
+        It holds the optimiser's state and the model's changed attributes, and is left as it is.
+        """
+        weights, rate, mu = learner.weights, self._train.learning_rate, self._train.proximal_mu
+        weights.recall(kept)
+        # Plain SGD needs no optimiser: the sum of its gradients loses no digits to w₀ − w.
+        summed = self._plain and not weights.share_memory
+        start = [master.clone() for master in weights.masters] if mu or not summed else []
+        optimizer = None if summed else self._optimizer(weights.masters)
+        keeps = optimizer is not None and self.keeps_optimizer(len(shard))
+        if optimizer is not None and keeps and _OPTIMIZER in kept:
+            optimizer.load_state_dict(unpacked(kept, _OPTIMIZER))
+
+        def moved() -> Vector:
+            pairs = zip(weights.masters, start, strict=True)
+            return weights.flattened([now - then for now, then in pairs])
+
         batches = self.batches(shard, key)
         latest, loss = learner.gradient(data, next(batches), key, 0)
-        if self.one_step:
-            return latest, loss
-
-        weights, rate, mu = learner.weights, self._train.learning_rate, self._train.proximal_mu
-        start = [master.clone() for master in weights.masters] if mu or self._kind else []
-        optimizer = self._optimizer(weights.masters) if self._kind else None
-
-        def moved() -> list[Tensor]:
-            return [now - then for now, then in zip(weights.masters, start, strict=True)]
-
-        total = latest
+        total = latest if (change := weights.read()) is None else latest - change / rate
         for step, batch in enumerate(batches, 1):
             self._step(learner, optimizer, latest, key, step)
             latest, _ = learner.gradient(data, batch, key, step)
+            if (change := weights.read()) is not None:  # As a layer that clips its weights makes.
+                total = total - change / rate
             if mu:
-                latest += mu * weights.flattened(moved())
+                latest += mu * moved()
                 learner.used = [True] * len(start)
-            total = total if optimizer else total + latest
-        if optimizer is None:  # The sum of the gradients, which loses no digits to w₀ − w.
-            return total, loss
+            total = total + latest if summed else total
+        attributes = weights.attributes()
+        if optimizer is None:
+            return total, loss, attributes
         self._step(learner, optimizer, latest, key, 0)
-        return weights.flattened(moved()) / -rate, loss
+        return moved() / -rate, loss, attributes | (self._state(optimizer) if keeps else {})
 
     def _step(
         self, learner: Learner, optimizer: Any, gradient: Vector, key: Key, step: int
@@ -96,23 +119,39 @@ class LocalTraining:
             with seeded(key, f"optimizer {step}"):
                 optimizer.step()
             optimizer.zero_grad()
-        weights.round_off()
+        weights.write()
 
     def _optimizer(self, tensors: list[Tensor]) -> Any:
-        assert self._kind is not None
         return self._kind(tensors, lr=self._train.learning_rate, **self._train.optimizer_args)
+
+    def _state(self, optimizer: Any) -> dict[str, Values]:
+        """The optimiser's `state_dict` as arrays, or none if it is that of a new optimiser."""
+        try:
+            state = optimizer.state_dict()
+            options = (optimizer.defaults | {"params": g["params"]} for g in state["param_groups"])
+            if not any(state["state"].values()) and state["param_groups"] == list(options):
+                return {}
+            return packed(state, _OPTIMIZER)
+        except (AttributeError, TypeError) as error:
+            raise SettingError(
+                f"The state of train.optimizer={self._train.optimizer} cannot be kept from round "
+                f"to round: {error}. With train.keep_optimizer=false it starts afresh in each."
+            ) from error
 
     def _try_optimizer(self) -> None:
         weight = torch.ones(2, 2)
         weight.grad = torch.ones(2, 2)
         try:
             with seeded(Key(0), "optimizer"):
-                self._optimizer([weight]).step()
+                optimizer = self._optimizer([weight])
+                optimizer.step()
         except Exception as error:
             raise SettingError(
                 f"train.optimizer={self._train.optimizer} cannot take a step with "
                 f"train.optimizer_args={self._train.optimizer_args}: {error}"
             ) from error
+        if self.keeps_optimizer(examples=1):
+            self._state(optimizer)
 
 
 def _optimizer_named(name: str, workdir: str) -> Any:

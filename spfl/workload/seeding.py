@@ -15,11 +15,14 @@ import torch
 
 from spfl.channel.streams import Key
 
-GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
+_GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 
 
 class _Turns:
-    """A re-entrant lock that a holder loses when its time is up. A thread cannot be killed."""
+    """A re-entrant lock on the global generators, which its holder loses when its time is up.
+
+    A thread that hangs cannot be killed, and must not hold up the others for ever.
+    """
 
     def __init__(self) -> None:
         self.changed = threading.Condition()
@@ -81,6 +84,15 @@ def seeded(
                 _TURNS.give_up()
 
 
+def generators_of(model: torch.nn.Module) -> list[Any]:
+    """The generators that are attributes of a model's layers, or globals beside their code."""
+    layers = list(model.modules())
+    classes = dict.fromkeys(map(type, layers))
+    files = [getattr(vars(kind).get("forward"), "__globals__", {}) for kind in classes]
+    places = (*map(vars, layers), *files)
+    return [v for place in places for v in place.values() if issubclass(type(v), _GENERATORS)]
+
+
 def _reseed(generator: Any, seed: int) -> None:
     if isinstance(generator, torch.Generator):
         generator.manual_seed(seed)
@@ -91,7 +103,7 @@ def _reseed(generator: Any, seed: int) -> None:
 
 
 def position() -> object:
-    """Where the global generators stand. It changes with any draw."""
+    """The state of the global generators, for telling whether anything drew from them."""
     with np.printoptions(threshold=sys.maxsize):
         numpy = repr(np.random.get_state(legacy=False))  # noqa: NPY002
     return torch.get_rng_state().numpy().tobytes(), numpy, random.getstate()

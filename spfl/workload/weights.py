@@ -1,6 +1,7 @@
-"""The part of a model that travels, as arrays."""
+"""The part of a model that travels between the server and the devices, as arrays."""
 
 from collections.abc import Mapping, Sequence
+from operator import attrgetter
 
 import numpy as np
 import torch
@@ -8,76 +9,75 @@ from torch import Tensor, nn
 
 from spfl.channel.vectors import Values, Vector
 from spfl.errors import SettingError
+from spfl.workload.packing import array_of
 
 
 class Weights:
-    """Trainable parameters and persistent buffers, a tied one once.
+    """A model's trainable parameters and persistent buffers, a tied one once.
 
-    Frozen parameters never travel: every side builds them from the seed. Nor do the constant
-    buffers that 32-bit floats cannot carry, such as a mask that holds −inf.
+    This class serves the built-in models, which never change their own parameters.
+    `OwnWeights` serves any other.
     """
 
-    def __init__(
-        self, model: nn.Module, changed: Mapping[str, Tensor], widened: Sequence[torch.dtype]
-    ) -> None:
-        """`changed` are the buffers that training moved. Types in `widened` travel as float32."""
-        self._model, self._widened = model, widened
+    def __init__(self, model: nn.Module) -> None:
+        self._model = model
         trained = {name: p for name, p in model.named_parameters() if p.requires_grad}
-        self.parameters = list(trained.values())
-        self.masters = [self._wide(parameter) for parameter in self.parameters]
-        """What a step moves: each parameter's own memory, or a 32-bit copy of a narrow one."""
+        self.parameters: list[Tensor] = list(trained.values())
+        self.masters = self._new_masters()
+        """What a local step moves, a tensor for each parameter. `write` hands them to the model."""
         self._masters = dict(zip(trained, self.masters, strict=True))
-        self._narrow = [
-            (parameter.detach(), master)
-            for parameter, master in zip(self.parameters, self.masters, strict=True)
-            if master.dtype != parameter.dtype
-        ]
         self._views = {name: m.numpy() for name, m in self._masters.items() if m.is_cpu}
-
-        kept = model.state_dict()
-        buffers = {name: buffer for name, buffer in model.named_buffers() if name in kept}
-        self._constants = {
-            name: buffer.detach().clone()
-            for name, buffer in buffers.items()
-            if not _carried(changed.get(name, buffer))
-        }
-        self.buffer_names = [name for name in buffers if name not in self._constants]
-        self._names = {*trained, *self.buffer_names}
-        self._refuse_moved(changed)
+        saved = model.state_dict()
+        self.buffer_names = [name for name, _ in model.named_buffers() if name in saved]
+        self.share_memory = overlap(self.masters)
+        """Whether a step on one parameter also moves another."""
 
     def arrays(self) -> dict[str, Values]:
         """Copies of the parameters and buffers."""
-        tensors = self._masters | {name: self._buffer(name) for name in self.buffer_names}
-        return {name: tensor.cpu().numpy().copy() for name, tensor in tensors.items()}
+        return {name: array_of(m) for name, m in self._masters.items()} | self.buffer_arrays()
+
+    def buffer_arrays(self) -> dict[str, Values]:
+        """Copies of the buffers, each in its own type, and bfloat16 as float32."""
+        return {name: array_of(self._live(name)) for name in self.buffer_names}
 
     def buffers(self) -> Vector:
-        """The buffers, end to end."""
-        if self._constants:
-            self._refuse_moved({name: self._model.get_buffer(name) for name in self._constants})
-        parts = [self._buffer(name).cpu().numpy().ravel() for name in self.buffer_names]
-        return np.concatenate(parts, dtype=np.float32) if parts else np.empty(0, np.float32)
+        """The buffers, end to end, as 32-bit floats."""
+        parts = [np.empty(0, np.float32), *self.buffer_arrays().values()]
+        return np.concatenate(parts, axis=None, dtype=np.float32)
 
     def fixed(self) -> dict[str, Tensor]:
-        """The frozen parameters and the constant buffers, which never travel."""
-        frozen = {n: p for n, p in self._model.named_parameters() if not p.requires_grad}
-        return frozen | self._constants
+        """The parameters and persistent buffers that never travel, since every side builds them."""
+        return {}
 
     def load(self, arrays: Mapping[str, Values]) -> None:
         """Take on these parameters and buffers."""
-        if self._names != arrays.keys():
+        if arrays.keys() != {*self._masters, *self.buffer_names}:
             raise SettingError("The arrays are not those of the model that model._target_ builds.")
         for name, array in arrays.items():
             if name in self._views:
                 self._views[name][...] = array
             else:
-                tensor = self._masters[name] if name in self._masters else self._held(name)
-                tensor.copy_(torch.tensor(array))
-        self.round_off()
+                tensor = self._masters[name] if name in self._masters else self._live(name)
+                tensor.detach().copy_(torch.tensor(array))
+        self.write()
 
-    def round_off(self) -> None:
-        """Bring narrow parameters up to date with their masters."""
-        for parameter, master in self._narrow:
-            parameter.copy_(master)
+    def gradients(self, loss: Tensor) -> Sequence[Tensor | None]:
+        """The gradient of `loss` for each parameter, and None for one that it does not reach."""
+        return torch.autograd.grad(loss, self.parameters, allow_unused=True)
+
+    def write(self) -> None:
+        """Bring the model up to date with the masters, which here are its own memory."""
+
+    def read(self) -> Vector | None:
+        """Take into the masters what the model did to its parameters, and return that change."""
+        return None
+
+    def attributes(self) -> dict[str, Values]:
+        """What training has changed outside the `state_dict`, for the device to keep."""
+        return {}
+
+    def recall(self, kept: Mapping[str, Values]) -> None:
+        """Give the model what `attributes` returned in the device's last round."""
 
     def flattened(self, pieces: Sequence[Tensor | None]) -> Vector:
         """A tensor for each parameter, end to end. None stands for zeros."""
@@ -98,35 +98,15 @@ class Weights:
         pieces = whole.split([master.numel() for master in self.masters])
         return [piece.view(m.shape) for piece, m in zip(pieces, self.masters, strict=True)]
 
-    def _wide(self, tensor: Tensor) -> Tensor:
-        return tensor.detach().float() if tensor.dtype in self._widened else tensor.detach()
+    def _new_masters(self) -> list[Tensor]:
+        return [parameter.detach() for parameter in self.parameters]
 
-    def _held(self, name: str) -> Tensor:
-        return self._model.get_buffer(name).detach()  # Asked anew, as a model may replace it.
-
-    def _buffer(self, name: str) -> Tensor:
-        return self._wide(self._model.get_buffer(name))
-
-    def _refuse_moved(self, buffers: Mapping[str, Tensor]) -> None:
-        for name, constant in self._constants.items():
-            if name in buffers and not same(buffers[name], constant):
-                raise SettingError(
-                    f"The model's buffer {name} changes in training, but holds values that "
-                    "cannot be averaged as 32-bit floats, such as inf. Keep it finite and real."
-                )
+    def _live(self, name: str) -> Tensor:
+        """The tensor that the model holds under `name` now. It may have replaced an earlier one."""
+        return attrgetter(name)(self._model)
 
 
-def same(one: Tensor, other: Tensor) -> bool:
-    """Whether two tensors are equal, counting NaN as equal to itself."""
-    one, other = one.to_dense(), other.to_dense()
-    if one.shape != other.shape or one.dtype != other.dtype:
-        return False
-    return torch.equal(one, other) or bool(((one == other) | one.isnan() & other.isnan()).all())
-
-
-def _carried(buffer: Tensor) -> bool:
-    if buffer.is_complex() or buffer.layout != torch.strided:
-        return False
-    if buffer.is_floating_point():
-        return bool(buffer.float().isfinite().all())
-    return torch.equal(buffer.float().to(buffer.dtype), buffer)
+def overlap(tensors: Sequence[Tensor]) -> bool:
+    """Whether two of the tensors begin at one place in memory, as a weight and its transpose."""
+    places = [tensor.data_ptr() for tensor in tensors if tensor.numel()]
+    return len(set(places)) < len(places)

@@ -123,3 +123,12 @@ def tiny_bert(classes):
     model = DistilBertForSequenceClassification(config)
     model.base_model.requires_grad_(False)
     return model
+
+
+def tuned_bert(classes, reentrant=None):
+    model = tiny_bert(classes)
+    model.base_model.transformer.requires_grad_(True)
+    if reentrant is not None:
+        model.gradient_checkpointing_enable({"use_reentrant": reentrant})
+        model.disable_input_require_grads()
+    return model

@@ -133,7 +133,8 @@ def test_what_cannot_be_trained_is_refused_in_a_line(target, arguments, said, tm
 
 @pytest.mark.parametrize("kind", ["inf", "nan", "large", "complex", "sparse", "bool", "least"])
 def test_odd_buffers_are_kept_and_change_nothing(kind):
-    result, bare = run("Masked", {"kind": kind}), run("Wrapped")
+    train = {"batch_size": 64}
+    result, bare = run("Masked", {"kind": kind}, train=train), run("Wrapped", train=train)
     found, expected = weights(result), weights(bare)
     expected["held"] = odd_models.Masked(kind).held.to_dense()
     if kind == "least":

@@ -1,0 +1,164 @@
+"""Trial passes, which find out what a user's model does besides computing its scores."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.function import BackwardCFunction
+from torch.overrides import TorchFunctionMode
+
+from spfl.channel.streams import Key
+from spfl.conf.schema import Settings
+from spfl.errors import SettingError
+from spfl.workload.examples import listed
+from spfl.workload.forward import NARROW, Forward
+from spfl.workload.modes import Modes
+from spfl.workload.own_weights import OwnWeights
+from spfl.workload.seeding import generators_of, seeded
+from spfl.workload.snapshot import Snapshot
+
+
+def tried_out(
+    model: nn.Module, modes: Modes, settings: Settings, sample: Tensor, outputs: int
+) -> tuple[Forward, OwnWeights]:
+    """A model's forward pass and weights. The trial leaves no trace but the size of lazy layers."""
+    built, shapes = Snapshot(model), _shapes(model)
+    forward = Forward(model, settings, sample, outputs)
+    if _shapes(model) == shapes:
+        built.restore()
+    del built  # It holds a copy of the whole model.
+    modes.train()
+    _size_for_training(model, forward, sample)
+
+    built = Snapshot(model)
+    for parameter in model.parameters():
+        if parameter.requires_grad:  # As a step would, so that a moving average of them moves.
+            parameter.detach().mul_(0.98).add_(0.01)
+    modes.train()
+    # With one example a batch, BatchNorm may have nothing to take statistics of.
+    forward.tried(
+        sample[:1] if settings.train.batch_size == 1 and has_batch_norm(model) else sample
+    )
+    moved = {n: v.clone() for n, v in built.changed().items() if isinstance(v, Tensor)}
+    built.restore()
+    del built
+
+    # A float16 model that casts its own inputs has chosen its precision, and keeps it.
+    weights = OwnWeights(model, moved, NARROW if forward.cast else (torch.bfloat16,))
+    generators, start = generators_of(model), weights.arrays()
+
+    def scores(training: bool) -> Tensor:
+        with seeded(Key(0), "trial", generators):
+            modes.train() if training else model.eval()
+            return forward.tried(sample).clone()
+
+    _refuse_lost_state(weights, scores)
+    weights.load(start)
+    return forward, weights
+
+
+def _size_for_training(model: nn.Module, forward: Forward, sample: Tensor) -> None:
+    """Let layers that only training uses take their shapes, and undo all else."""
+    before, shapes = Snapshot(model), _shapes(model)
+    buffers = {name: b.clone() for name, b in model.named_buffers() if shapes.get(name) is not None}
+    forward.tried(sample)
+    if _shapes(model) == shapes:
+        return before.restore()
+    for name, buffer in model.named_buffers():
+        if name in buffers and buffer.shape == shapes[name]:
+            buffer.detach().copy_(buffers[name])
+
+
+def _refuse_lost_state(weights: OwnWeights, scores: Callable[[bool], Tensor]) -> None:
+    """A device's next copy of the model, and the server's, must answer as this copy would."""
+
+    def trained() -> tuple[Tensor, dict[str, Any]]:
+        answer = scores(True)
+        weights.read()
+        return answer, weights.arrays()
+
+    _, after_one = trained()
+    names, kept = listed(weights.changed_attributes()), weights.attributes()
+    second, after_two = trained()
+    tested = scores(False)
+
+    weights.load(after_one)
+    if not close(scores(True), second):
+        weights.load(after_one)
+        weights.recall(kept)
+        weights.remembers = True
+        if not close(scores(True), second):
+            raise SettingError(
+                "The model does not repeat itself, so one seed would not give one model. It draws "
+                "from a generator without a seed, or keeps state in a global or in an object"
+                f"{names and f' (see {names})'}. Use torch's generator, and keep state in buffers."
+            )
+    weights.load(after_two)
+    if not close(scores(False), tested):
+        raise SettingError(
+            f"In eval mode the model's scores depend on {names or 'a global or an unseeded draw'}, "
+            "which its state_dict does not hold, so neither the server nor the saved model would "
+            "have it. Keep it in a persistent buffer, with register_buffer."
+        )
+
+
+def has_batch_norm(model: nn.Module) -> bool:
+    """Whether any layer is one of torch's BatchNorms."""
+    return any(isinstance(layer, nn.modules.batchnorm._BatchNorm) for layer in model.modules())
+
+
+def splits_safely(model: nn.Module, forward: Forward, inputs: Tensor) -> bool:
+    """Whether the gradients of a batch's parts add up to the batch's. `inputs` are a few of it.
+
+    They do not if a pass changes the model, if one example's scores depend on another example,
+    or if the user's code gets to alter gradients on their way back.
+    """
+    before, half, answers = Snapshot(model), len(inputs) // 2, []
+    others = torch.cat([inputs[:1], inputs[-half + 1 :]])
+    for batch in (inputs[:half], others):
+        with seeded(Key(0), "trial", generators_of(model)), _HookWatch() as watch:
+            scores = forward(batch.clone())
+        answers.append(scores[0].detach().clone())
+        # What is computed anew in each pass, as weight_norm's weight, is part of the graph.
+        changed = [v for v in before.changed().values() if getattr(v, "grad_fn", None) is None]
+        before.restore()
+        if changed or watch.hooked or _alters_gradients(model, scores):
+            return False
+    return close(*answers)
+
+
+class _HookWatch(TorchFunctionMode):
+    """Notices a hook that a forward pass puts on a tensor."""
+
+    hooked = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.hooked |= func is Tensor.register_hook
+        return func(*args, **kwargs or {})
+
+
+def _alters_gradients(model: nn.Module, scores: Tensor) -> bool:
+    """Whether there is a hook on a parameter or layer, or a backward function in Python."""
+    nodes, unseen = set(), [scores.grad_fn]
+    while unseen:
+        if (node := unseen.pop()) is not None and node not in nodes:
+            nodes.add(node)
+            unseen += [earlier for earlier, _ in node.next_functions]
+    return (
+        any(isinstance(node, BackwardCFunction) for node in nodes)
+        or any(layer._backward_hooks for layer in model.modules())
+        or any(p._backward_hooks or p._post_accumulate_grad_hooks for p in model.parameters())
+    )
+
+
+def _shapes(model: nn.Module) -> dict[str, torch.Size | None]:
+    tensors = model.state_dict(keep_vars=True).items()
+    return {n: None if nn.parameter.is_lazy(t) else getattr(t, "shape", None) for n, t in tensors}
+
+
+def close(one: Tensor, other: Tensor) -> bool:
+    """Whether two answers differ by rounding at most."""
+    slack = 4 * torch.finfo(one.dtype).eps if one.dtype in NARROW else 1e-5
+    scale = float(other.nan_to_num(0, 0, 0).abs().max())
+    return torch.allclose(one, other, rtol=0, atol=slack * scale, equal_nan=True)
