@@ -2,6 +2,7 @@
 
 import csv
 import math
+from dataclasses import replace
 from pathlib import Path
 
 from spfl.conf.schema import Settings
@@ -35,6 +36,9 @@ def starting_point(
         raise SpflError(f"{refusal} it has done {saved.round}, more than rounds={settings.rounds}.")
     if before is None and saved.inputs not in ("", _format_1_digest(settings, evaluator)):
         raise SpflError(f"{refusal} its channel.cell_file or its test data has changed.")
+    # Before format 3, a frozen parameter that the model updates was not among the buffers.
+    lacking = {n: evaluator.initial[n] for n in evaluator.buffer_names if n not in saved.model}
+    saved = replace(saved, model=saved.model | lacking)
     shapes = [{name: a.shape for name, a in m.items()} for m in (saved.model, evaluator.initial)]
     if shapes[0] != shapes[1]:
         raise SpflError(f"{refusal} the code of model._target_ now builds another model.")

@@ -14,6 +14,7 @@ import spfl
 from spfl.channel.streams import Key
 from spfl.conf.resume import resolve
 from spfl.server_app.evaluation import Evaluator
+from spfl.store.checkpoint import CHECKPOINT, Checkpoint
 from spfl.workload import datasets
 from spfl.workload.examples import Examples
 from spfl.workload.learner import Learner
@@ -216,3 +217,12 @@ def test_one_seed_gives_one_model_with_any_workers_and_on_resume(name):
     resumed = spfl.run(rounds=3, workers=2, out="part", resume=True)
     for fact in ("model_sha256", "loss"):
         assert resumed.summary[fact] == whole.summary[fact]
+
+
+def test_a_checkpoint_without_the_frozen_parameters_that_travel_resumes():
+    given = {"model._target_": "shelf.build", "model.layer": "Teacher", "devices": 2, "workers": 1}
+    path = spfl.run(given, rounds=1, out="run").folder / CHECKPOINT
+    saved = Checkpoint.load(path)
+    del saved.model["2.teacher.weight"]
+    saved.save(path)
+    assert spfl.run(rounds=2, out="run", resume=True).summary["rounds"] == 2
