@@ -43,8 +43,8 @@ def _kept_optimizer(stored: Mapping[str, Any]) -> bool | None:
     return None if plain or steps != 1 else False
 
 
-def _froze_statistics(stored: Mapping[str, Any]) -> bool:
-    """Before format 3 every BatchNorm was updated. No built-in model has a frozen one."""
+def _built_in_model(stored: Mapping[str, Any]) -> bool:
+    """Whether a stored run's model is ours, which has neither a frozen BatchNorm nor padding."""
     return str(stored.get("model._target_", "spfl.")).startswith("spfl.")
 
 
@@ -65,7 +65,10 @@ class Train(Group):
         former=_kept_optimizer,
     )
     freeze_statistics: bool = setting(
-        True, "Whether a frozen BatchNorm keeps its statistics", former=_froze_statistics
+        True, "Whether a frozen BatchNorm keeps its statistics", former=_built_in_model
+    )
+    mask_padding: bool = setting(
+        True, "Whether a model that names its padding token gets a mask", former=_built_in_model
     )
     proximal_mu: float = setting(0.0, "μ in FedProx's term μ/2·‖w − w₀‖²", ge=0, le=1e30)
     device: str = setting("cpu", "Where torch computes: cpu, cuda, cuda:N, mps or auto")

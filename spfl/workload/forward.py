@@ -22,7 +22,7 @@ class Forward:
     def __init__(self, model: nn.Module, settings: Settings, sample: Tensor, outputs: int) -> None:
         self._model, self._target = model.eval(), settings.model.target
         self._outputs, self._classifies = outputs, settings.task.classifies
-        self._padding = _padding_token(model)
+        self._padding = _padding_token(model) if settings.train.mask_padding else None
         self.cast: torch.dtype | None = None
         """The type that inputs are given, if the model does not take them as they are."""
         try:

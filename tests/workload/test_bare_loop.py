@@ -145,7 +145,8 @@ def test_padding_changes_no_score():
     learner = Learner(settings_of("odd_models.tiny_bert", {}), tokens().inputs[:2], 2)
     padded, short = (learner.scores(tokens(padding), slice(9)) for padding in (4, 0))
     torch.testing.assert_close(padded, short)
-    unmasked = fresh(odd_models.tiny_bert, 2).eval()(torch.tensor(tokens(4).inputs[:9])).logits
+    settings = settings_of("odd_models.tiny_bert", {}, mask_padding=False)
+    unmasked = Learner(settings, tokens().inputs[:2], 2).scores(tokens(4), slice(9))
     assert (unmasked - short).abs().max() > 0.01
 
 

@@ -153,7 +153,10 @@ def test_the_optimiser_lasts_as_long_as_the_settings_say(train, kind, keeps):
         ({"train.optimizer": "adam"}, {"train.keep_optimizer": False}),
         ({"train.optimizer_args.momentum": 0.9}, {"train.keep_optimizer": False}),
         ({"train.optimizer": "adam", "train.local_epochs": 1}, {"train.keep_optimizer": False}),
-        ({"model._target_": "mine.Net"}, {"train.freeze_statistics": False}),
+        (
+            {"model._target_": "mine.Net"},
+            {"train.freeze_statistics": False, "train.mask_padding": False},
+        ),
     ],
 )
 def test_stored_runs_go_on_training_as_they_did(stored, added):
