@@ -15,7 +15,7 @@ from spfl.errors import SettingError
 from spfl.strategy.threads import cores, in_order
 from spfl.workload import datasets, seeding
 from spfl.workload.learner import CHUNK, Learner
-from spfl.workload.snapshot import same
+from spfl.workload.snapshot import Snapshot, same
 from spfl.workload.task import Metrics
 from spfl.workload.trial import close
 
@@ -76,6 +76,15 @@ class Evaluator:
             state = self._learner.model.state_dict()
         tensors = {name: t for name, t in state.items() if isinstance(t, torch.Tensor)}
         return save({n: t.cpu().to_dense().contiguous().clone() for n, t in tensors.items()})
+
+    def alters_weights(self, model: Mapping[str, Values]) -> bool:
+        """Whether a test changes the model's parameters, as folding an adapter does."""
+        learner = self._learner
+        learner.weights.load(model)
+        before = Snapshot(learner.model)
+        with learner.randomness(Key(0), "evaluation"):
+            learner.scores(self.data.test, slice(2))
+        return any(isinstance(value, torch.nn.Parameter) for value in before.changed().values())
 
     def _quick_loss(self, model: Mapping[str, Values]) -> float:
         parts, labels = self._answers(model, CHUNK)

@@ -44,7 +44,10 @@ def starting_point(
         raise SpflError(f"{refusal} the code of model._target_ now builds another model.")
     for name, size in saved.table_sizes.items():
         Table.refuse_short(path / name, size)
-    if identity.unrecorded(before or {}, inputs):
+    # The loss that such a run recorded is no guide if its model changes its own weights.
+    if identity.unrecorded(before or {}, inputs) and not (
+        lacking or evaluator.alters_weights(saved.model)
+    ):
         loss = recorded(path, saved.round, "loss")
         if loss is not None and not same_loss(loss, evaluator.measure(saved.model)["loss"]):
             raise SpflError(f"{refusal} its test data or the model's frozen part has changed.")

@@ -54,7 +54,7 @@ class Learner:
 
         self._widened = NARROW if self._forward.cast else (torch.bfloat16,)
         self._checkpoints = sound_checkpoints if self.own else nullcontext
-        self._has_batch_norm = trial.has_batch_norm(model)
+        self._has_batch_norm = bool(trial.batch_norms(model))
         self.generators = generators_of(model)
         # No trial can show that a user's code never draws, so only our own goes unseeded.
         self.may_draw = self.own or self.loss.own

@@ -1,6 +1,7 @@
 """Trial passes, which find out what a user's model does besides computing its scores."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 import torch
@@ -36,10 +37,7 @@ def tried_out(
         if parameter.requires_grad:  # As a step would, so that a moving average of them moves.
             parameter.detach().mul_(0.98).add_(0.01)
     modes.train()
-    # With one example a batch, BatchNorm may have nothing to take statistics of.
-    forward.tried(
-        sample[:1] if settings.train.batch_size == 1 and has_batch_norm(model) else sample
-    )
+    forward.tried(sample)
     moved = {n: v.clone() for n, v in built.changed().items() if isinstance(v, Tensor)}
     built.restore()
     del built
@@ -53,6 +51,8 @@ def tried_out(
             modes.train() if training else model.eval()
             return forward.tried(sample).clone()
 
+    if settings.train.batch_size == 1 and not settings.resume:
+        _refuse_lone_statistics(model, len(sample), scores)
     _refuse_lost_state(weights, scores)
     weights.load(start)
     return forward, weights
@@ -68,6 +68,22 @@ def _size_for_training(model: nn.Module, forward: Forward, sample: Tensor) -> No
     for name, buffer in model.named_buffers():
         if name in buffers and buffer.shape == shapes[name]:
             buffer.detach().copy_(buffers[name])
+
+
+def _refuse_lone_statistics(model: nn.Module, count: int, scores: Callable[[bool], Tensor]) -> None:
+    """A BatchNorm that gets one value a channel answers with a constant, whatever its input."""
+
+    def check(layer: nn.Module, inputs: tuple[Tensor]) -> None:
+        if layer.training and inputs[0][:, 0].numel() == count:
+            raise SettingError(
+                "With train.batch_size=1 the model's BatchNorm has one value to take statistics "
+                "of, and nothing can be learnt. Use a larger batch, or LayerNorm."
+            )
+
+    with ExitStack() as hooks:
+        for layer in batch_norms(model):
+            hooks.enter_context(layer.register_forward_pre_hook(check))
+        scores(True)
 
 
 def _refuse_lost_state(weights: OwnWeights, scores: Callable[[bool], Tensor]) -> None:
@@ -103,9 +119,9 @@ def _refuse_lost_state(weights: OwnWeights, scores: Callable[[bool], Tensor]) ->
         )
 
 
-def has_batch_norm(model: nn.Module) -> bool:
-    """Whether any layer is one of torch's BatchNorms."""
-    return any(isinstance(layer, nn.modules.batchnorm._BatchNorm) for layer in model.modules())
+def batch_norms(model: nn.Module) -> list[nn.Module]:
+    """The layers that are one of torch's BatchNorms."""
+    return [m for m in model.modules() if isinstance(m, nn.modules.batchnorm._BatchNorm)]
 
 
 def splits_safely(model: nn.Module, forward: Forward, inputs: Tensor) -> bool:

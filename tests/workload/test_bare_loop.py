@@ -106,6 +106,8 @@ def test_a_model_is_trained_scored_and_saved_as_in_a_bare_loop(name, training):
         loaded.load_state_dict(load(evaluator.serialised(arrays)))
         assert [reported, loss_of(loaded)] == pytest.approx([loss_of(model)] * 2, abs=1e-5)
         assert evaluator.measure(arrays)["loss"] == reported
+        if name in ("Folding", "weight_norm"):
+            assert evaluator.alters_weights(arrays) == (name == "Folding")
 
 
 def test_a_plain_model_takes_a_large_batch_in_parts():
@@ -174,8 +176,10 @@ def test_a_frozen_batch_norm_keeps_its_statistics(how, setting, frozen):
 
 
 def test_batch_norm_of_single_examples_is_refused_as_torch_refuses_it():
-    with pytest.raises(spfl.SpflError, match="more than 1 value per channel"):
+    with pytest.raises(spfl.SpflError, match="BatchNorm has one value"):
         federated(settings_of("shelf.normalised", {"how": "no affine"}, batch_size=1))
+    frozen = federated(settings_of("shelf.normalised", {"how": "layer frozen"}, batch_size=1), 1)
+    assert not frozen["2.1.running_mean"].any()
 
 
 @pytest.mark.parametrize(
