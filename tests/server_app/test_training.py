@@ -200,7 +200,7 @@ def test_awkward_settings_run(words):
 @pytest.mark.parametrize("method", ["spfl", "spfl_plus", "one_bit"])
 def test_an_awkward_model(method):
     words = "model._target_=odd_models.Awkward", "devices=4", "channel.reference_gain_db=-42"
-    early = spfl.run(*words, "train.batch_size=1", method=method, rounds=1)
+    early = spfl.run(*words, "train.batch_size=2", method=method, rounds=1)
     late, again = (spfl.run(*words, method=method, rounds=12, workers=n) for n in (1, 3))
     before, after = weights(early), weights(late)
     still = {name.split(".")[0] for name in before if torch.equal(before[name], after[name])}
