@@ -6,6 +6,7 @@ from spfl.channel.vectors import Values
 from spfl.conf.schema import Settings
 from spfl.errors import SettingError
 from spfl.workload.examples import Examples, Part, Reading, listed
+from spfl.workload.giveaways import names_a_quantity
 
 _ODD_RATIO = 8
 _IMPOSSIBLE_SPREAD = 50
@@ -21,7 +22,8 @@ def pair(train: Examples, test: Examples, settings: Settings, reading: Reading) 
     if train.classes:
         _same_labels(present(train), present(test), train.classes, reading)
         if settings.task.loss is None:  # Whoever names the loss has said what the labels are.
-            _plausible_classes(np.concatenate([train.labels, test.labels]), train.classes, reading)
+            labels = np.concatenate([train.labels, test.labels])
+            _plausible_classes(labels, train.classes, str(settings.data.label_column), reading)
     if train.inputs.dtype == np.uint8 and 0 < spread(train) < 4 / 255:
         reading.doubt(
             "Most pixels lie within one grey level of each other, so the images are nearly blank. "
@@ -133,7 +135,7 @@ def _refuse_shift(trained: set[int], tested: set[int], classes: list[str]) -> No
             )
 
 
-def _plausible_classes(labels: Values, classes: list[str], reading: Reading) -> None:
+def _plausible_classes(labels: Values, classes: list[str], title: str, reading: Reading) -> None:
     counts = {classes[label]: int(n) for label, n in enumerate(np.bincount(labels)) if n}
     if_classes = "set task.loss=cross_entropy"
     if len(counts) == 1:
@@ -152,7 +154,10 @@ def _plausible_classes(labels: Values, classes: list[str], reading: Reading) -> 
         numbers = sorted(map(int, counts))
         # Classes are numbered from 0 or 1 without gaps, and few of them are rare.
         numbered = numbers[0] >= 0 and numbers[-1] <= 1.1 * len(numbers)
-        doubtful = not numbered or (sizes <= 2).mean() > 0.1 or sizes.mean() < 4
+        rare = (sizes <= 2).mean() > 0.1 or sizes.mean() < 4
+        # The counts of a quantity rise to a peak and fall again, as a bell curve does.
+        bell = 10 * sizes[[0, -1]].max() < sizes.max() and np.diff(sizes).std() < sizes.std() / 2
+        doubtful = not numbered or rare or bell or names_a_quantity(title)
     if doubtful:
         reading.doubt(
             f"The {len(labels):,} labels take {len(counts):,} values ({listed(counts, 3)}). "

@@ -41,6 +41,7 @@ _DATE_OR_TIME = re.compile(
 _UNIX_SECONDS = (1e9, 2.1e9)  # The years 2001 to 2036.
 # With fewer rows or values than this, a pattern may be chance.
 _LEAST = 10
+_LONGEST_CYCLE = 31  # The days of a month.
 _SAMPLE = 50_000
 
 
@@ -76,6 +77,11 @@ def among(
     return found
 
 
+def names_a_quantity(title: str) -> bool:
+    """Whether a column's name is that of a measurement, or ends in a unit."""
+    return bool(_QUANTITY.fullmatch(plain_name(title)))
+
+
 def _class_numbers(names: Values) -> Values:
     distinct, which = np.unique(names, return_inverse=True)
     return np.unique(list(map(spelling, distinct)), return_inverse=True)[1][which]
@@ -90,7 +96,7 @@ def _is_time(words: str, column: Column, labels: Values) -> bool:
     if _CLOCK.fullmatch(words):  # Unless it runs on, `time` may be a duration, and `hour` a cycle.
         steps = np.diff(column.values)
         runs_on = max((steps >= 0).mean(), (steps <= 0).mean()) > 0.95 if len(steps) else False
-        many = len(distinct) >= max(_LEAST, len(labels) / 20)
+        many = len(distinct) >= max(_LONGEST_CYCLE + 1, len(labels) / 20)
         return (many and (runs_on or _ticks(column.values))) or _sorts_classes(column, labels)
     if column.categories or len(distinct) < _LEAST or _QUANTITY.fullmatch(words):
         return False
@@ -124,10 +130,14 @@ def _one_hot_labels(columns: dict[str, Column], labels: Values) -> list[str]:
     """Columns that each mark one class, if together they tell all the classes apart."""
     marked = {}
     for name, column in columns.items():
-        for rows in (column.values == column.values[0], column.values != column.values[0]):
-            if (rows == (labels == labels[rows.argmax()])).all() and len(set(column.values)) == 2:
+        values = np.nan_to_num(column.values, nan=np.inf)
+        side = values == values[0]
+        if not (values[~side] == values[side.argmin()]).all():
+            side = np.isinf(values)  # Of a column with more values, only the gaps can mark a class.
+        for rows in (side, ~side):
+            if rows.any() and (rows == (labels == labels[rows.argmax()])).all():
                 marked[name] = labels[rows.argmax()]
-    enough = len(labels) >= _LEAST and len(set(marked.values())) >= labels.max()
+    enough = len(labels) >= _LEAST and len(set(marked.values())) >= labels.max() > 0
     return list(marked) if enough else []
 
 

@@ -110,6 +110,7 @@ def test_columns_whose_names_differ_by_a_symbol_or_not_at_all_are_kept():
         ("v", [f"{1 + row // 10}/3/2024" for row in ROWS]),
         ("v", np.array([7.5, 2, 5])[BLOCKS]),
         ("v", np.array(["q", "w", "e"])[BLOCKS]),
+        ("v", np.array(["", "w", "e"])[BLOCKS]),
     ],
 )
 def test_a_time_an_identifier_or_a_copy_of_the_label_is_a_feature_only_if_named(name, values):
@@ -143,6 +144,16 @@ def test_the_label_in_other_units_or_one_hot_is_left_out():
 )
 def test_a_strong_or_sorted_measurement_stays_a_feature(name, values, labels):
     assert table(labels, a=NOISE, **{name: values})[1].inputs.shape[1] == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "labels"),
+    [("price", np.arange(9000) % 30), ("count", RNG.poisson(12, 9000).clip(2, 24) - 2)],
+)
+def test_common_whole_numbers_are_no_classes_if_named_or_shaped_as_a_quantity(name, labels):
+    pd.DataFrame({"a": np.random.default_rng(0).random(9000), name: labels}).to_csv("d")
+    with pytest.raises(SpflError, match="set task=regression"):
+        both(*WORDS, f"data.label_column={name}")
 
 
 def test_even_steps_through_blocks_of_classes_are_refused_as_a_possible_clock():
