@@ -40,6 +40,10 @@ class Evaluator:
             bool(learner.generators) or settings.train.device != "cpu"
         )
         self._refuse_unrepeatable()
+        if scale := learner.target_scale(data.test):
+            trained = scale.unfolded(self.initial)  # It may already answer in the targets' units.
+            if self._quick_loss(trained) < self._quick_loss(self.initial) / 2:
+                self.initial = trained
         if not math.isfinite(loss := self._quick_loss(self.initial)):
             raise SettingError(
                 f"The test loss is {loss} before any training. Look for NaN or inf in the data, "
@@ -70,7 +74,8 @@ class Evaluator:
 
     def serialised(self, model: Mapping[str, Values]) -> bytes:
         """The tensors of the `state_dict`, as a safetensors file that a fresh model can load."""
-        self._learner.weights.load(model)
+        scale = self._learner.target_scale(self.data.test)
+        self._learner.weights.load(scale.folded(model) if scale else model)
         with self._learner.randomness(Key(0), "saving"):
             self._learner.modes.as_built()
             state = self._learner.model.state_dict()

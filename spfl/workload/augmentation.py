@@ -1,18 +1,16 @@
 """Tell whether a Dataset draws at random when it is read, as one that augments does."""
 
-import random
 from collections.abc import Iterator
 from functools import partial
 from types import ModuleType
 from typing import Any
 
 import numpy as np
-import torch
 
 from spfl.channel.vectors import Values
 from spfl.workload.examples import Part
+from spfl.workload.seeding import GENERATORS
 
-_GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 _PROBED = 64
 # Deep enough for a generator in a transform, in a Compose, in a Dataset, in a Subset.
 _DEPTH = 6
@@ -26,7 +24,7 @@ def own_generators(dataset: Any) -> list[Any]:
     for _ in range(_DEPTH):
         level = list({id(item): item for item in level if id(item) not in seen}.values())
         seen.update(map(id, level))
-        found += [item for item in level if isinstance(item, _GENERATORS)]
+        found += [item for item in level if issubclass(type(item), GENERATORS)]
         level = [part for item in level for part in _parts(item)]
     return found
 
@@ -45,7 +43,7 @@ def _parts(item: Any) -> Iterator[Any]:
         ):
             cells = getattr(code, "__closure__", None) or ()
             values = [*getattr(code, "__globals__", {}).values(), *map(_content, cells)]
-            yield from (value for value in values if isinstance(value, _GENERATORS))
+            yield from (value for value in values if issubclass(type(value), GENERATORS))
 
 
 def _content(cell: Any) -> Any:

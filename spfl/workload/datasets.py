@@ -47,6 +47,14 @@ class Loaded:
     schema: dict[str, Any]
     """What the devices must agree on, as JSON values."""
 
+    @property
+    def preparation(self) -> dict[str, Any]:
+        """What it takes to give the trained model new inputs, and to read its answers."""
+        schema = self.schema
+        return {name: schema.get(name) for name in ("shape", "columns", "moments", "classes")} | {
+            "scale": schema.get("scale") or schema.get("dim") or schema.get("scales") or None
+        }
+
 
 def checked(settings: Settings, need_train: bool) -> Loaded:
     """Read and check both splits. Without `need_train`, the training split may be missing."""

@@ -74,6 +74,7 @@ def decide_scales(examples: Examples, settings: Settings, reading: Reading) -> N
         quantiles = np.quantile(targets, (np.arange(32) + 0.5) / 32, 0)
         scale = {"mean": mean, "spread": spread, "quantiles": quantiles}
         reading.schema["target scale"] = {name: array.tolist() for name, array in scale.items()}
+        reading.remarks.append("a linear last layer is trained on standardised targets")
 
 
 def standardised(examples: Examples, schema: dict[str, Any]) -> Examples:

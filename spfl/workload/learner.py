@@ -16,6 +16,7 @@ from spfl.workload.examples import Examples
 from spfl.workload.forward import NARROW, Forward, sound_checkpoints
 from spfl.workload.modes import Modes
 from spfl.workload.seeding import generators_of, seeded
+from spfl.workload.target_scale import Arrays, Layer, TargetScale, last_layer
 from spfl.workload.task import Loss
 from spfl.workload.weights import Weights
 
@@ -58,21 +59,36 @@ class Learner:
         self.generators = generators_of(model)
         # No trial can show that a user's code never draws, so only our own goes unseeded.
         self.may_draw = self.own or self.loss.own
+        may_scale = not settings.task.classifies and settings.data.standardise is not False
+        self._last_layer = self._find_last_layer(*trying[1:]) if may_scale else None
+        self._scale: TargetScale | None = None
+
+    def target_scale(self, data: Examples) -> TargetScale | None:
+        """How the targets are standardised, if they need it and the model and loss allow it."""
+        if data.target_scale is None or self._last_layer is None:
+            return None
+        if self._scale is None:
+            with seeded(Key(0), "target scale"):
+                self._scale = TargetScale(data.target_scale, self._last_layer, self.loss)
+        return self._scale if self._scale.suits_loss else None
 
     def gradient(self, data: Examples, batch: Values, key: Key, step: int) -> tuple[Vector, float]:
-        """The gradient and the value of the mean loss on a batch, in a round's step from 0 on."""
+        """The gradient and the value of the mean loss on a batch, in a round's step from 0 on.
+
+        The value is in the targets' own units, even where the gradient is for standardised ones.
+        """
         total, loss, weights = None, 0.0, self.weights
         for number, chunk in enumerate(self._chunks(data, batch)):
             with self.randomness(key, f"{step}/{number}"), self._checkpoints():
                 self._enter_train_mode(begins_round=step == number == 0)
-                part = self._loss(data, chunk)
-                if len(chunk) < len(batch):
-                    part = part * (len(chunk) / len(batch))
+                part, reported = self._losses(data, chunk, key, f"{step}/{number}")
+                if (share := len(chunk) / len(batch)) < 1:
+                    part, reported = part * share, reported.detach() * share
                 pieces = weights.gradients(part)
             flat, used = weights.flattened(pieces), [piece is not None for piece in pieces]
             total = flat if total is None else np.add(total, flat, out=total)
             self.used = list(map(max, used, self.used)) if number else used
-            loss += part.item()
+            loss += reported.item()
         assert total is not None
         return total, loss
 
@@ -82,7 +98,8 @@ class Learner:
         for number, chunk in enumerate(self._chunks(data, batch)):
             with torch.no_grad(), self.randomness(key, f"0/{number}"), self._checkpoints():
                 self._enter_train_mode(begins_round=number == 0)
-                loss += self._loss(data, chunk).item() * min(len(chunk) / len(batch), 1)
+                part, _ = self._losses(data, chunk, key, f"0/{number}")
+                loss += part.item() * min(len(chunk) / len(batch), 1)
         return loss
 
     def scores(self, data: Examples, part: slice) -> Tensor:
@@ -90,7 +107,8 @@ class Learner:
         self.model.eval()
         with torch.no_grad():
             scores = self._forward(torch.from_numpy(data.batch(part)[0]).to(self._device))
-        return scores.to("cpu", torch.promote_types(scores.dtype, torch.float32), copy=True)
+        scores = scores.to("cpu", torch.promote_types(scores.dtype, torch.float32), copy=True)
+        return scale.in_own_units(scores) if (scale := self.target_scale(data)) else scores
 
     def randomness(self, key: Key, purpose: str) -> AbstractContextManager[None]:
         """Seeds whatever the model and the loss may draw from."""
@@ -117,9 +135,24 @@ class Learner:
             few = torch.from_numpy(inputs).to(self._device)
             return trial.splits_safely(self.model, self._forward, few)
 
-    def _loss(self, data: Examples, chunk: Values) -> Tensor:
-        inputs, labels = map(torch.from_numpy, data.batch(chunk))
+    def _find_last_layer(self, sample: Tensor, outputs: int) -> Layer | None:
+        def answers(arrays: Arrays) -> Tensor:
+            self.weights.load(arrays)
+            with self.randomness(Key(0), "trial"):
+                self.model.eval()
+                return self._forward.tried(sample).clone()
+
+        found = last_layer(start := self.weights.arrays(), outputs, answers)
+        self.weights.load(start)
+        return found
+
+    def _losses(self, data: Examples, chunk: Values, key: Key, use: str) -> tuple[Tensor, Tensor]:
+        """The loss to differentiate, and the loss to report."""
+        inputs, labels = map(torch.from_numpy, data.training_batch(chunk, key, f"batch {use}"))
         if self._device.type != "cpu":
             inputs, labels = inputs.to(self._device), labels.to(self._device)
         scores = self._forward(inputs)
-        return self.loss(scores.float() if scores.dtype in self._widened else scores, labels)
+        if scale := self.target_scale(data):
+            return scale.losses(scores.float() if scores.dtype in NARROW else scores, labels)
+        loss = self.loss(scores.float() if scores.dtype in self._widened else scores, labels)
+        return loss, loss

@@ -15,7 +15,7 @@ import torch
 
 from spfl.channel.streams import Key
 
-_GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
+GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 
 
 class _Turns:
@@ -90,7 +90,7 @@ def generators_of(model: torch.nn.Module) -> list[Any]:
     classes = dict.fromkeys(map(type, layers))
     files = [getattr(vars(kind).get("forward"), "__globals__", {}) for kind in classes]
     places = (*map(vars, layers), *files)
-    return [v for place in places for v in place.values() if issubclass(type(v), _GENERATORS)]
+    return [v for place in places for v in place.values() if issubclass(type(v), GENERATORS)]
 
 
 def _reseed(generator: Any, seed: int) -> None:

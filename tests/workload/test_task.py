@@ -1,7 +1,9 @@
+import json
 import runpy
 import shlex
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from commands import ROOT
@@ -53,6 +55,76 @@ def test_linear_regression_reaches_least_squares(table):
     }
     assert {name: result.summary[name] for name in expected} == pytest.approx(expected, rel=1e-4)
     assert result.settings["task.name"] == "regression" and result.summary.get("accuracy") is None
+
+
+def linear():
+    return torch.nn.Linear(2, 2)
+
+
+@pytest.fixture
+def links():
+    """Two targets on very different scales."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(200, 2))
+    y = (x @ [[1, 0.5], [-0.6, 1]] + 0.1 * rng.normal(size=(200, 2))) * [6, 1e-3] + [-85, 0.02]
+    frame = pd.DataFrame(np.c_[x * [300, 2] + [900, 0], y], columns=["m", "v", "dbm", "s"])
+    frame.assign(split=["train"] * 150 + ["test"] * 50).to_csv("d.csv", index=False)
+    given = {name: value for name, value in SMALL.items() if not name.startswith("model")}
+    given |= {"data": "csv", "data.root": "d.csv", "data.label_column": ["dbm", "s"]}
+    return frame, given | {"task": "regression", "model._target_": linear}
+
+
+@pytest.mark.parametrize("loss", ["mse", torch.nn.MSELoss()])
+def test_targets_in_their_own_units_reach_least_squares_and_so_does_the_saved_model(links, loss):
+    frame, given = links
+    given |= {"task.loss": loss, "train.learning_rate": 0.6}
+    result = spfl.run(given, rounds=15)
+    design, truth = np.c_[frame[["m", "v"]], np.ones(200)], frame[["dbm", "s"]].to_numpy()
+    best = design @ np.linalg.lstsq(design[:150], truth[:150])[0]
+    squares = (best - truth) ** 2
+    assert result.summary["loss"] == pytest.approx(squares[150:].mean(), rel=1e-3)
+    assert result.summary["r2"] == pytest.approx(
+        metrics.r2_score(truth[150:], best[150:]), rel=1e-3
+    )
+    assert result.rounds.train_loss.iloc[-1] == pytest.approx(squares[:150].mean(), rel=1e-3)
+
+    prepared = json.loads((result.folder / "data.json").read_text())
+    mean, spread = prepared["moments"]
+    inputs = (frame[[name for name, _ in prepared["columns"]]].to_numpy() - mean) / spread
+    (model := linear()).load_state_dict(load_file(result.folder / "model.safetensors"))
+    assert model(torch.tensor(inputs).float()).detach().numpy() == pytest.approx(best, rel=1e-4)
+
+    warm = spfl.run(given, {"model._target_": lambda: model}, rounds=1)
+    assert warm.rounds.train_loss[0] == pytest.approx(squares[:150].mean(), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("end", "loss", "scaled"),
+    [
+        (torch.nn.Identity(), "huber", True),
+        (torch.nn.ReLU(), "mse", False),
+        (torch.nn.Sigmoid(), "mse", False),
+        (torch.nn.Identity(), "torch.nn.PoissonNLLLoss", False),
+    ],
+)
+def test_a_model_or_loss_with_a_range_of_its_own_keeps_the_targets_as_they_are(end, loss, scaled):
+    rng = np.random.default_rng(0)
+    np.savez("d.npz", x=rng.normal(size=(60, 2)), y=rng.normal(30, 3, size=(60, 2)))
+    given = {"data": "npz", "data.root": "d.npz", "task": "regression", "task.loss": loss}
+    given["model._target_"] = lambda: torch.nn.Sequential(linear(), end)
+    given |= {name: SMALL[name] for name in ("rounds", "devices", "workers")}
+    ours, plain = (spfl.run(given, {"data.standardise": how}).summary for how in (None, False))
+    assert (ours["model_sha256"] != plain["model_sha256"]) == scaled
+
+
+def test_the_bound_is_about_the_loss_that_is_differentiated(links):
+    frame, given = links
+    standard = (frame - frame[:150].mean()) / frame[:150].std(ddof=0)
+    scaled = spfl.run(given, diagnostics=True).rounds.loss_change
+    standard.assign(split=["train"] * 150 + ["test"] * 50).to_csv("d.csv", index=False)
+    assert list(scaled) == pytest.approx(
+        list(spfl.run(given, diagnostics=True).rounds.loss_change), rel=1e-3
+    )
 
 
 def test_class_metrics_agree_with_scikit_learn():
