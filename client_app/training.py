@@ -98,6 +98,10 @@ def train(message: Message, context: Context) -> Message:
         whole, facts["full-loss"] = learner.gradient(job.data, shard, key, 0)
         job.give_back(learner, arrays)
         vectors["full-gradient"] = Array(whole)
+    if job.data.target_scale:  # The loss that was differentiated, which is not the one reported.
+        learner = job.borrow(arrays)
+        facts["full-loss"] = learner.training_loss(job.data, shard, key)
+        job.give_back(learner, arrays)
     answer = uplink.report(message, context, gradient, buffers, facts)
     answer.content[protocol.VECTORS] = ArrayRecord(vectors)
     return answer

@@ -201,6 +201,7 @@ class Run:
             self._scores or judge.measure(last.model), last.round
         )
         facts["rounds"], facts["metrics"] = last.round, judge.metric_names
+        folder.write_json(self.path / "data.json", judge.data.preparation)
         facts["model_sha256"] = folder.write_model(self.path, judge.serialised(last.model))
         draw_run(self.path, self.settings)
         data = judge.data.note, judge.data.warnings
