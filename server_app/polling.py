@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from flwr.app import Message, RecordDict
+from flwr.proto.node_pb2 import NodeInfo
 from flwr.serverapp import Grid
 
 from spfl.client_app import simulation
@@ -95,6 +96,11 @@ class InterruptibleGrid(Grid):
         """As Flower's."""
         self.check()
         return self._inner.get_node_ids()
+
+    def get_nodes(self) -> Iterable[NodeInfo]:
+        """As Flower's. The base class would drop the names, which bind devices to their keys."""
+        self.check()
+        return self._inner.get_nodes()
 
     def set_run(self, run: Any) -> None:
         """As Flower's."""

@@ -7,6 +7,7 @@ from itertools import chain, count
 from multiprocessing.connection import wait
 
 from flwr.app import ArrayRecord, Context, Error, Message, RecordDict
+from flwr.serverapp import Grid
 from flwr.supercore.task_identity import TaskIdentity
 
 from spfl import records
@@ -62,6 +63,8 @@ class LocalGrid(InterruptibleGrid):
         """The connected nodes."""
         self.check()
         return list(self.contexts)
+
+    get_nodes = Grid.get_nodes  # These nodes have no names.
 
     def push_messages(self, messages: Iterable[Message]) -> Iterable[str]:
         """Have the messages answered, and keep the replies until they are pulled."""
