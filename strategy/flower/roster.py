@@ -1,5 +1,10 @@
-"""Which Flower node is which device. A device is its partition id; node ids come and go."""
+"""Which Flower node is which device. A device is its partition id; node ids come and go.
 
+Each node says which device it is. If the operator registered its key under the name
+`partition-id=N`, as `spfl-link` demands, then it can be device N and no other.
+"""
+
+import re
 import time
 from collections import Counter
 from collections.abc import Iterable
@@ -24,8 +29,14 @@ _TRIES = 3
 """Refusals of a node after which the run no longer expects it."""
 
 
+def registered_device(name: str) -> int | None:
+    """The device that a node's registered name binds it to, if any."""
+    found = re.fullmatch(rf"{protocol.PARTITION_ID}=([0-9]{{1,9}})", name)
+    return int(found[1]) if found else None
+
+
 class Roster:
-    """Asks each node who it is until it has said so, without holding up a round."""
+    """The table of devices and their nodes. It greets new nodes without holding up a round."""
 
     def __init__(self, timeout_s: float) -> None:
         self.nodes: dict[int, int] = {}
@@ -41,8 +52,9 @@ class Roster:
         self._due: dict[int, float] = {}
         self._silent: set[int] = set()
         self._online: set[int] = set()
+        self._registered: dict[int, int | None] = {}
         self._warned: set[int] = set()
-        self._federation = 0
+        self._num_partitions = 0
 
     def gather(self, grid: Grid, devices: int | None, least: int | None = None) -> None:
         """Wait for every device, or for `least` of them. Without `devices`, the nodes count."""
@@ -50,7 +62,7 @@ class Roster:
         seen = 0
         while True:
             self._listen(grid)
-            wanted, now = devices or self._federation, time.monotonic()
+            wanted, now = devices or self._num_partitions, time.monotonic()
             claimed = self._claimed(wanted)
             if len(claimed) != seen:
                 seen, changed = len(claimed), now
@@ -60,7 +72,7 @@ class Roster:
                 if late or now >= changed + patience:
                     self.size, self.nodes = wanted, claimed
                     return
-            elif late or self._hopeless(wanted):
+            elif late or self._cannot_fill(wanted):
                 raise SpflError(self._shortfall(wanted, claimed))
             time.sleep(_POLL_S)
 
@@ -119,7 +131,9 @@ class Roster:
         return {device: nodes[0] for device, nodes in claims.items()}
 
     def _listen(self, grid: Grid) -> None:
-        before, self._online = self._online, set(grid.get_node_ids())
+        """Note who is online, greet the nodes that have no claim yet, and read their answers."""
+        self._registered = {n.node_id: registered_device(n.name) for n in grid.get_nodes()}
+        before, self._online = self._online, set(self._registered)
         for node in before - self._online:  # With a key it keeps its id, whatever it comes back as.
             for known in (self._claims, self._refused, self._refusals, self._greetings, self._due):
                 known.pop(node, None)
@@ -134,7 +148,7 @@ class Roster:
         for reply in grid.pull_messages(list(self._asked)) if self._asked else ():
             node = self._asked.pop(reply.metadata.reply_to_message_id, 0)
             if node and node not in self._claims:
-                self._register(node, reply)
+                self._read_claim(node, reply)
                 if node not in self._claims:
                     self._refusals[node] += 1
                     self._postpone(node, _FAILED_S)
@@ -144,7 +158,7 @@ class Roster:
         wait = first_s * 2 ** min(self._greetings[node], 10)
         self._due[node] = time.monotonic() + min(wait, _LONGEST_S)
 
-    def _register(self, node: int, reply: Message) -> None:
+    def _read_claim(self, node: int, reply: Message) -> None:
         if reply.has_error():
             self._refused[node] = ((reply.error.reason or "").strip() or "failed").splitlines()[-1]
             return
@@ -154,22 +168,31 @@ class Roster:
             self._refused[node] = "it runs another version of spfl, or lacks uplink_mod"
         elif type(device) is not int or device < 0 or type(size) is not int:
             self._refused[node] = "its partition-id is not a whole number from 0"
+        elif (registered := self._registered[node]) not in (None, device):
+            self._refused[node] = f"it claims partition-id={device} with device {registered}'s key"
+            if not self._refusals[node]:
+                log(WARNING, "Node %d was refused: %s.", node, self._refused[node])
         elif size > protocol.MAX_DEVICES:
             self._refused[node] = f"its num-partitions is above {protocol.MAX_DEVICES:,}"
         else:
             self._claims[node] = device
             self._refused.pop(node, None)
-            self._federation = max(self._federation, size)
+            self._num_partitions = max(self._num_partitions, size)
 
-    def _hopeless(self, wanted: int) -> bool:
+    def _cannot_fill(self, wanted: int) -> bool:
         """Whether all the nodes that can be expected have answered, and that is not enough."""
-        refused = {node for node in self._refused if self._refusals[node] >= _TRIES}
+        # A key of a device outside this run must not end the wait for those in it.
+        others = {node for node, device in self._registered.items() if 0 < wanted <= (device or 0)}
+        refused = {node for node in self._refused if self._refusals[node] >= _TRIES} - others
         answered = {*self._claims, *refused}
-        if answered != self._online or len(answered) < max(self._federation or wanted, 1):
+        if answered | others != self._online or len(answered) < max(
+            self._num_partitions or wanted, 1
+        ):
             return False
-        return bool(refused) or 0 < self._federation < wanted
+        return bool(refused) or 0 < self._num_partitions < wanted
 
     def _shortfall(self, wanted: int, present: Iterable[int]) -> str:
+        """The error message for a run that too few devices have joined."""
         missing = sorted(set(range(wanted)) - set(present))
         if wanted:
             text = f"{wanted - len(missing)} of {wanted} devices connected."
@@ -180,8 +203,8 @@ class Roster:
             text += f" Node {node} was refused: {reason.rstrip('.')}."
         if any("ArrayRecord" in reason or "fitins" in reason for reason in self._refused.values()):
             text += " A mod that needs the model, as those for privacy do, goes after uplink_mod."
-        if 0 < self._federation < wanted:
-            return f"{text} The nodes say that num-partitions={self._federation}."
+        if 0 < self._num_partitions < wanted:
+            return f"{text} The nodes say that num-partitions={self._num_partitions}."
         return f"{text} The wait is server.connect_timeout_s={self._timeout_s:g}."
 
 
