@@ -21,7 +21,7 @@ from flwr.simulation.ray_transport.ray_actor import ClientAppActor, pool_size_fr
 from ray.exceptions import GetTimeoutError, RayError, RayTaskError
 
 from spfl.channel import protocol
-from spfl.client_app.simulation import TIMED_OUT, WISH
+from spfl.client_app.simulation import NEEDS, TIMED_OUT
 
 _CRASHED = 2
 _WAKE_S = 0.5
@@ -30,10 +30,10 @@ _LEAST_START_S = 120.0
 
 
 class Actors(RayBackend):
-    """An actor that dies or hangs costs one message, and is replaced."""
+    """A pool of actors, in which one that dies or hangs costs one message and is replaced."""
 
     def build(self, app_fn: Callable[[], ClientApp]) -> None:
-        """Prepare. The actors start with the first message, when the run's wish is known."""
+        """Prepare. The actors start with the first message, when the run's needs are known."""
         self.app_fn = app_fn
         self._capacity = pool_size_from_resources(self.client_resources)
         self._idle: SimpleQueue[Any] = SimpleQueue()
@@ -57,7 +57,7 @@ class Actors(RayBackend):
         keep = True
         try:
             answer = actor.run.remote(self.app_fn, message, device, context)
-            _, reply, context = ray.get(answer, timeout=WISH.timeout_s)
+            _, reply, context = ray.get(answer, timeout=NEEDS.timeout_s)
         except RayTaskError:  # The ClientApp raised, and Flower reports that.
             raise
         except GetTimeoutError:
@@ -75,11 +75,11 @@ class Actors(RayBackend):
         return reply, context
 
     def _start(self) -> None:
-        if WISH.gpus and not self.client_resources.get("num_gpus"):
+        if NEEDS.gpus and not self.client_resources.get("num_gpus"):
             nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
-            share = gpu_share(nodes, self.client_resources["num_cpus"], WISH.most)
+            share = gpu_share(nodes, self.client_resources["num_cpus"], NEEDS.most_actors)
             self.client_resources["num_gpus"] = share
-        for _ in range(min(pool_size_from_resources(self.client_resources), WISH.most)):
+        for _ in range(min(pool_size_from_resources(self.client_resources), NEEDS.most_actors)):
             self._add()
         self._started, self._last_served = True, time.monotonic()
 
@@ -90,8 +90,8 @@ class Actors(RayBackend):
         actor.__ray_ready__.remote().future().add_done_callback(lambda _: self._idle.put(actor))
 
     def _next_free(self) -> Any:
-        """None if no actor has been running for too long."""
-        patience = max(WISH.timeout_s, _LEAST_START_S)
+        """Wait for an idle actor. Returns None if Ray has long been unable to start any."""
+        patience = max(NEEDS.timeout_s, _LEAST_START_S)
         while True:
             with suppress(Empty):
                 self._busy.add(actor := self._idle.get(timeout=_WAKE_S))
@@ -101,7 +101,7 @@ class Actors(RayBackend):
 
 
 def _load_torch() -> None:
-    """It takes seconds, which should not count against the actor's first message."""
+    """Import torch as an actor starts, so that those seconds do not count against a message."""
     import_module("torch")
 
 

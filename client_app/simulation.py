@@ -13,15 +13,15 @@ TIMED_OUT = 408
 
 
 @dataclass
-class Wish:
+class Needs:
     """What a run asks of Ray's actors."""
 
-    most: int = sys.maxsize
+    most_actors: int = sys.maxsize
     gpus: bool = False
     timeout_s: float = 600.0
 
 
-WISH = Wish()
+NEEDS = Needs()
 """The ServerApp fills it in before its first message, and the actors start with that message."""
 
 
@@ -30,8 +30,17 @@ def is_driver() -> bool:
     return Path(sys.argv[0] if sys.argv else "").stem == "flwr-simulation"
 
 
+def use_private_ray() -> None:
+    """In the simulation engine, have the Ray that it is about to start serve nobody else."""
+    if is_driver():
+        from spfl.client_app import private_ray
+
+        private_ray.prepare()
+
+
 def use_own_actors() -> None:
     """In the simulation engine, put `Actors` in the place of Flower's pool. It has no option."""
+    use_private_ray()
     if is_driver():
         from flwr.server.superlink.fleet.vce.backend import raybackend
 
@@ -41,7 +50,7 @@ def use_own_actors() -> None:
 
 
 def ask_for_actors(settings: "Settings") -> None:
-    """Say what this run needs."""
-    WISH.most = min(settings.workers or sys.maxsize, settings.devices or sys.maxsize)
-    WISH.gpus = settings.train.device.startswith(("auto", "cuda"))
-    WISH.timeout_s = settings.server.timeout_s
+    """Record how many actors this run can use, whether they need GPUs, and their time limit."""
+    NEEDS.most_actors = min(settings.workers or sys.maxsize, settings.devices or sys.maxsize)
+    NEEDS.gpus = settings.train.device.startswith(("auto", "cuda"))
+    NEEDS.timeout_s = settings.server.timeout_s
