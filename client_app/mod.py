@@ -8,10 +8,11 @@ from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MetricRecord, 
 from flwr.clientapp.typing import ClientAppCallable
 
 from spfl.channel import protocol
-from spfl.client_app import uplink
+from spfl.client_app import simulation, uplink
 from spfl.codecs.layout import Layout, flatten
 
 _USUAL_KEYS = json.dumps([protocol.ARRAYS, protocol.CONFIG, protocol.EXAMPLES])
+simulation.use_private_ray()  # Flower loads the ClientApp just before it starts Ray.
 
 
 def uplink_mod(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
