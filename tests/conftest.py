@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from spfl.engines.federation import QUIET
+from spfl.engines.processes import QUIET
 
 # The tests run side by side, where the spinning threads of BLAS slow everything.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -24,6 +24,7 @@ def home(tmp_path_factory):
     scratch = {"HOME": path, "FLWR_HOME": path / ".flwr", "XDG_CACHE_HOME": path / ".cache"}
     offline = {"HF_HUB_OFFLINE": 1, "HF_DATASETS_OFFLINE": 1, "HF_HOME": path / "hf"}
     os.environ.update({name: str(value) for name, value in (QUIET | scratch | offline).items()})
+    os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # Ray stays on loopback.
     os.environ.pop("RAY_ADDRESS", None)
 
 

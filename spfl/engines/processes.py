@@ -2,18 +2,38 @@
 
 import ctypes
 import os
+import shutil
 import signal
 import socket
 import subprocess
 import sys
+import sysconfig
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import psutil
 
+QUIET = {
+    "FLWR_TELEMETRY_ENABLED": "0",
+    "FLWR_DISABLE_UPDATE_CHECK": "1",
+    "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
+    "RAY_USAGE_STATS_ENABLED": "0",
+}
+"""Environment variables that keep Flower and Ray from calling out. The user's own values win."""
+
 _PR_SET_PDEATHSIG = 1
 _GRACE_S = 4.0
+
+
+def search_path() -> str:
+    """PATH, with this Python's programs first, so that its environment need not be activated."""
+    return os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", "")])
+
+
+def find_program(name: str) -> str:
+    """The program's full path, or just its name if it is not found."""
+    return shutil.which(name, path=search_path()) or name
 
 
 def free_ports(count: int) -> list[int]:
@@ -30,7 +50,7 @@ def ending_with_parent(number: int) -> Callable[[], object]:
 
 
 class Processes:
-    """Programs that run until `stop`. Ctrl-C reaches only their starter, which decides."""
+    """A group of child programs that run until `stop`. Ctrl-C reaches only this process."""
 
     def __init__(self, environment: Mapping[str, str], workdir: str) -> None:
         self._environment, self._workdir = environment, workdir
@@ -80,7 +100,7 @@ class Processes:
 
 @contextmanager
 def supervised(environment: Mapping[str, str], workdir: str) -> Iterator[Processes]:
-    """Programs that end with the block, however it ends."""
+    """An empty `Processes`, which is stopped when the block ends, however it ends."""
     processes = Processes(environment, workdir)
     try:
         yield processes

@@ -1,7 +1,7 @@
-"""Answer a run's messages in one process, which so imports torch and reads its data once.
+"""The process that answers all of a run's messages on a node, so that it loads torch only once.
 
-node.py starts it, and writes a line to it for each message. It does what `flwr-clientapp` does
-for one message, for any ClientApp, and imports nothing of spfl.
+node.py starts it, and for each message writes it a line with the token of the node's port. It then
+does what `flwr-clientapp` does for one message, for any ClientApp. It imports nothing of spfl.
 """
 
 import os
@@ -19,43 +19,44 @@ from flwr.common import log
 from flwr.common.constant import ErrorCode, SubStatus
 from flwr.proto.runtime_pb2 import AcquireTaskRequest
 from flwr.supercore.app_utils import start_parent_process_monitor
-from flwr.supercore.constant import TaskType
+from flwr.supercore.constant import TASK_TOKEN_HEADER, TaskType
 from flwr.supercore.heartbeat import HeartbeatSender, make_task_heartbeat_fn_http
-from flwr.supercore.interceptors import RuntimeTokenHttpInterceptor, RuntimeVersionHttpInterceptor
+from flwr.supercore.interceptors import RuntimeVersionHttpInterceptor
 from flwr.supercore.retry import make_simple_http_retry_invoker
 from flwr.supercore.runtime import RuntimeHttpClient
 from flwr.supernode.runtime.run_clientapp import pull_task_input, push_message, push_task_output
 
 
-class _Token:
-    """Signs requests for the present task. Making a client for each would take longer than it."""
+class _Tokens:
+    """Adds the node's token, and the present task's, to each request. So one client serves all."""
 
-    def __init__(self) -> None:
-        self.signer: RuntimeTokenHttpInterceptor | None = None
+    node = task = ""
 
-    def intercept(self, request: Any, call_next: Any) -> Any:
-        return self.signer.intercept(request, call_next) if self.signer else call_next(request)
+    def intercept(self, call: Any, call_next: Any) -> Any:
+        call.request.headers["authorization"] = f"Bearer {self.node}"
+        call.request.headers[TASK_TOKEN_HEADER] = self.task
+        return call_next(call)
 
 
 def serve(address: str) -> None:
     """Take a task from the SuperNode at `address` for each line of the input."""
-    token = _Token()
+    tokens = _Tokens()
     client = RuntimeHttpClient.from_server_address(
         server_address=address,
         insecure=True,
         root_certificates=None,
-        interceptors=[RuntimeVersionHttpInterceptor(component_name="flwr-clientapp"), token],
+        interceptors=[RuntimeVersionHttpInterceptor(component_name="flwr-clientapp"), tokens],
         retry_invoker=make_simple_http_retry_invoker(),
     )
     with os.fdopen(os.dup(0), "rb") as calls, Path(os.devnull).open("rb") as nothing:
         os.dup2(nothing.fileno(), 0)  # The app must not read, or wait for, our lines.
-        for _ in calls:
-            token.signer = None
+        for line in calls:
+            tokens.node = line.decode().strip()
             task = client.AcquireTask(
                 AcquireTaskRequest(supported_task_types=[TaskType.CLIENT_APP])
             )
             if task.token:
-                token.signer = RuntimeTokenHttpInterceptor(task.token)
+                tokens.task = task.token
                 _answer(client)
 
 

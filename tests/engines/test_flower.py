@@ -12,6 +12,7 @@ from pathlib import Path
 import psutil
 import pytest
 from commands import ROOT, TINY, alive, rounds_done, started, summary, wait_until
+from ports import command_lines, demands_a_token, listening
 
 import spfl
 from spfl.conf import compose
@@ -23,6 +24,26 @@ from spfl.errors import Diverged
 
 pytestmark = [pytest.mark.processes, pytest.mark.usefixtures("no_picture")]
 SMALL = [*TINY, "devices=2", "train.batch_size=16", "rounds=2"]
+# Every Python process of a run starts with this. Each HTTP library passes through getaddrinfo.
+NO_WAY_OUT = """
+import glob, socket
+
+look_up, find = socket.getaddrinfo, glob.glob
+
+
+def only_loopback(host, *rest, **named):
+    if host not in (None, "localhost", "127.0.0.1", "::1"):
+        print(host, file=open({record!r}, "a"), flush=True)
+        raise socket.gaierror("no way out")
+    return look_up(host, *rest, **named)
+
+
+def with_accelerator(pattern, **named):  # As on many a laptop. Ray takes it for a TPU.
+    return ["/dev/accel"] if pattern == "/dev/accel*" else find(pattern, **named)
+
+
+socket.getaddrinfo, glob.glob = only_loopback, with_accelerator
+"""
 
 
 @pytest.mark.exhaustive
@@ -55,31 +76,69 @@ def ends_as_an_unbroken_run(words):
     assert resumed.devices.sign_received.any() and not resumed.devices.sign_received.all()
 
 
-def test_a_simulation_takes_up_and_hands_on_the_devices_state(with_state):
-    assert spfl.run(resume=True, out="a run", engine="simulation", rounds=4).summary["rounds"] == 4
+@pytest.fixture
+def calls_out(tmp_path, monkeypatch):
+    """A newcomer's empty home and environment. Returns a file of the hosts that were looked up."""
+    (home := tmp_path / "home").mkdir()
+    (hooks := tmp_path / "hooks").mkdir()
+    (record := hooks / "hosts").touch()
+    (hooks / "sitecustomize.py").write_text(NO_WAY_OUT.format(record=str(record)))
+    monkeypatch.setenv("HOME", str(home))
+    monkeypatch.setenv("PYTHONPATH", str(hooks), prepend=os.pathsep)
+    monkeypatch.delenv("RAY_USAGE_STATS_ENABLED")
+    monkeypatch.delenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER")
+    return record
+
+
+def assert_closed_to_other_users(family, least_ports):
+    addresses = listening(family)
+    assert {address.ip.removeprefix("::ffff:") for address in addresses} == {"127.0.0.1"}
+    assert len(addresses) >= least_ports and all(demands_a_token(a.port) for a in addresses)
+    words = command_lines(family)
+    assert "--token" not in words
+    assert Path(words[words.index("--token-file") + 1]).parent.stat().st_mode & 0o077 == 0
+    [secrets] = Path("a run/logs").glob(".flower-*")
+    assert secrets.stat().st_mode & 0o077 == 0
+
+
+def test_a_simulation_hands_on_the_devices_state_is_closed_and_calls_nowhere(with_state, calls_out):
+    def actor():
+        assert process.poll() is None, process.stdout.read()
+        for child in psutil.Process(process.pid).children(recursive=True):
+            if "ray::ClientAppActor" in "".join(command_lines([child])):
+                return child
+
+    process = started("run", "resume=true", "out=a run", "engine=simulation", "rounds=4")
+    try:
+        raylet = wait_until(actor).parent()
+        assert_closed_to_other_users(psutil.Process(process.pid).children(recursive=True), 7)
+        assert Path(raylet.environ()["RAY_TMPDIR"]).stat().st_mode & 0o077 == 0
+        assert raylet.environ()["HOME"] == os.environ["HOME"]
+        said = process.communicate(timeout=400)[0]
+    finally:
+        process.terminate()
+    assert process.returncode == 0 and summary("a run")["rounds"] == 4, said
+    assert calls_out.read_text() == "" and not list(Path.home().glob("*ray*"))
     ends_as_an_unbroken_run(with_state)
 
 
-def test_a_deployment_does_too_stays_on_loopback_and_stops_on_ctrl_c(with_state):
+def test_a_deployment_hands_on_the_state_is_closed_and_stops_on_ctrl_c(with_state):
     process = started("run", "resume=true", "out=a run", "engine=deployment", "rounds=500")
     try:
         wait_until(lambda: rounds_done("a run") >= 4 or process.poll() is not None)
-        family, addresses = psutil.Process(process.pid).children(recursive=True), []
-        for member in family:
-            with suppress(psutil.NoSuchProcess):
-                addresses += [c.laddr.ip for c in member.net_connections() if c.status == "LISTEN"]
+        family = psutil.Process(process.pid).children(recursive=True)
+        assert_closed_to_other_users(family, 3)
     finally:
         process.send_signal(signal.SIGINT)
     said = process.communicate(timeout=120)[0]
     assert process.returncode == 130 and "is saved. To go on: spfl run resume=true" in said
-    assert len(addresses) >= 3 and set(addresses) == {"127.0.0.1"}
     assert not alive(family)
     ends_as_an_unbroken_run(with_state)
 
 
 @pytest.fixture
-def flwr_run(tmp_path):
-    """Plain `flwr run`, with a SuperLink of its own that is stopped afterwards."""
+def flwr_run(tmp_path, calls_out):
+    """Plain `flwr run`, which must call nowhere. Its SuperLink is stopped afterwards."""
     port, scripts = free_ports(1)[0], Path(sys.executable).parent
     env = os.environ | {
         "FLWR_HOME": str(tmp_path / "flwr"),
@@ -96,7 +155,7 @@ def flwr_run(tmp_path):
             if "Failed to start local SuperLink within" not in ended.stderr:
                 break
         print(ended.stdout, ended.stderr)  # pytest shows this whole if the test fails.
-        assert ended.returncode == 0
+        assert ended.returncode == 0 and calls_out.read_text() == ""
         return ended.stdout
 
     yield run

@@ -4,13 +4,12 @@ import csv
 import os
 import re
 import shutil
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 from commands import ROOT, wait_until
-from hosts import Host, connect
+from hosts import FILES, Host, connect, server_programs
 from light import light_environment
 
 import spfl
@@ -41,11 +40,36 @@ def write_data(host, name, labels):
     np.savetxt(host.files / "data" / name, np.column_stack([points, labels]))
 
 
+def enrol(server, host, device):
+    """Steps 2 and 3."""
+    host.run(*typed("ssh-keygen", device))
+    shutil.copy(host.files / f"device-{device}.pub", server.files)
+    shutil.copy(server.files / "ca.crt", host.files)
+    server.run(*typed("flwr supernode", device))
+
+
+def assert_strangers_are_refused(server, device):
+    """One is on a device, and one on the server. Each has all but the operator's token."""
+    config = server.files / "home/.flwr/config.toml"
+    device.run(*typed("ssh-keygen", 9))
+    for host, [line], folder in [
+        (device, typed("flwr supernode", 9), FILES),
+        (server, typed("flwr run"), ROOT),
+    ]:
+        (host.files / "stranger").mkdir()
+        shutil.copy(config, host.files / "stranger")
+        assert not host.succeeds(f"env FLWR_HOME={FILES}/stranger {line}", folder)
+        assert "Only the user who started this spfl-link" in host.said()
+    secrets = [config.with_name("credentials.yaml"), *server.files.glob("*.key")]
+    secrets += [server.files / "state.db", *server.files.glob("state.db-*")]
+    assert [path for path in secrets if path.stat().st_mode & 0o077] == []
+
+
 def set_up(processes, root):
     """Steps 1 to 3."""
     light = light_environment(root / "light")
     switch = Host(processes, root, "switch")
-    server = Host(processes, root, "server", Path(sys.executable).parent)
+    server = Host(processes, root, "server", server_programs(root / "bin"))
     devices = [Host(processes, root, f"device{k}", light) for k in range(3)]
     connect(switch, {host: f"192.0.2.{10 + k}" for k, host in enumerate([server, *devices])})
     shutil.copytree(ROOT / "tests/support/own_parts", server.files, dirs_exist_ok=True)
@@ -53,16 +77,13 @@ def set_up(processes, root):
     write_data(server, "test.txt", np.arange(45) % 3)
 
     server.run(*typed("openssl"))
-    server.start(*typed("flower-superlink"))
+    server.start(*typed("spfl-link"))
     config = re.search(r"```toml\n(.*?)```", GUIDE, re.DOTALL)[1]
     (server.files / "home/.flwr/config.toml").write_text(config)
     wait_until(lambda: server.succeeds("bash -c '</dev/tcp/192.0.2.10/8000'"))
     for k, device in enumerate(devices):
         write_data(device, "train.txt", np.full(EXAMPLES[k], k))
-        device.run(*typed("ssh-keygen", k))
-        shutil.copy(device.files / f"device-{k}.pub", server.files)
-        shutil.copy(server.files / "ca.crt", device.files)
-        server.run(*typed("flwr supernode", k))
+        enrol(server, device, k)
         assert not device.succeeds(f"ls {server.files}")
         assert not server.succeeds(f"ls {device.files}")
     return switch, server, devices
@@ -104,13 +125,16 @@ def test_the_guide_for_separate_machines(tmp_path, monkeypatch):
 
             wait_until(reached)
 
-        devices[0].run(*typed("ssh-keygen", 9))
-        stranger = devices[0].start(typed("spfl-node", 9)[0] + " --port 9095")
+        assert_strangers_are_refused(server, devices[0])
+        # A registered key claims device 2 throughout: beside its node, and while that is away.
+        enrol(server, devices[0], 3)
+        [line] = typed("spfl-node", 3)
+        devices[0].start(line.replace("partition-id=3", "partition-id=2") + " --port 9095")
         nodes = [device.start(*typed("spfl-node", k)) for k, device in enumerate(devices)]
         [submit] = typed("flwr run")
         stream = server.start(submit.replace("channel=ideal", OWN), ROOT)
         wait_for_rounds(2, "ok", "ok", "ok")
-        assert stranger.wait(60) != 0 and "Failed to activate SuperNode" in devices[0].said()
+        wait_until(lambda: "it claims partition-id=2 with device 3's key" in server.said())
 
         switch.run("ip link set device1 down")
         wait_for_rounds(2, "ok", "timeout", "ok")

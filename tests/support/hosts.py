@@ -3,9 +3,11 @@
 import os
 import shlex
 import subprocess
+import sys
+import tomllib
 from pathlib import Path
 
-from commands import wait_until
+from commands import ROOT, wait_until
 
 FILES = "/srv/spfl"
 
@@ -52,6 +54,18 @@ class Host:
 
     def said(self):
         return Path(self._logs, f"{self.name}.log").read_text(errors="replace")
+
+
+def server_programs(folder):
+    """A PATH with the scripts that this checkout declares, before those of this environment."""
+    folder.mkdir()
+    scripts = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["scripts"]
+    for name, target in scripts.items():
+        module, function = target.split(":")
+        source = f"#!{sys.executable}\nfrom {module} import {function}\n{function}()\n"
+        (folder / name).write_text(source)
+        (folder / name).chmod(0o755)
+    return f"{folder}:{Path(sys.executable).parent}"
 
 
 def connect(switch, addresses):
