@@ -10,7 +10,6 @@ from ray._private import ray_constants
 from ray._private.accelerators import tpu
 from ray._private.node import Node
 from ray._private.services import get_ray_address_from_environment
-from ray._raylet import Config
 
 _LONGEST_PARENT = 23
 """A socket's path may have 103 characters on macOS. Ray's names and ours take up to 80."""
@@ -18,12 +17,13 @@ _LONGEST_PARENT = 23
 
 def prepare() -> None:
     """Prepare this process for `ray.init`. A running cluster that it will join is left as it is."""
-    if ray.is_initialized() or get_ray_address_from_environment(None, None) not in (None, "local"):
+    cluster = get_ray_address_from_environment(None, None)  # type: ignore[arg-type]
+    if ray.is_initialized() or cluster not in (None, "local"):
         return
     # Whoever can use Ray's ports can run code as this user. Its processes inherit these variables.
     os.environ.setdefault("RAY_AUTH_MODE", "token")
     os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
-    Config.initialize("")  # Ray has read its variables once already, on import.
+    vars(ray._raylet)["Config"].initialize("")  # Ray has read them once already, on import.
     loopback_only = os.environ.setdefault(ray_constants.ENABLE_RAY_CLUSTERS_ENV_VAR, "0") == "0"
     vars(ray_constants)["ENABLE_RAY_CLUSTER"] = not loopback_only
     # Ray lets every user write to the folders of its sockets and logs, so they go inside this one.
