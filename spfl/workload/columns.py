@@ -17,6 +17,7 @@ from spfl.workload.examples import Part, Parts, Reading, listed
 
 _MOST_CATEGORIES = 100
 _FEW_VALUES = 20
+_INFINITE = 1e150  # Its square overflows. Programs write the largest float for infinity.
 
 Feature = tuple[str, list[str] | None]
 """A column's name, and its categories unless it holds numbers."""
@@ -68,7 +69,10 @@ def sheet(origin: str, found: table.Table, labels: list[str], reading: Reading) 
             name = title if titles[title] == 1 else f"{title} ({alike + 1})"
         columns[name], spelt[name] = cells, title
     whole = Sheet(origin, DataFrame(columns=list(columns)), spelt, [])
-    labels = list(map(whole.named, labels))
+    try:
+        labels = list(map(whole.named, labels))
+    except ValueError as error:
+        raise ValueError(f"{error}; data.label_column must name one column") from None
     for name in columns.keys() - labels:
         columns[name] = numerals.without_unit(columns[name], reading.safeguards)[0]
     numeric = [cells for cells in columns.values() if _holds_numbers(cells, reading)]
@@ -89,6 +93,8 @@ def encode(sheets: dict[str, Sheet], settings: Settings, reading: Reading) -> Pa
                 reading.schema["columns"] = _features(rows, labels, settings, reading)
             encoded = [_encoded(rows, n, kinds, reading) for n, kinds in reading.schema["columns"]]
             inputs = np.column_stack(encoded).astype(float, copy=False)
+            if reading.safeguards:
+                inputs[np.abs(inputs) > _INFINITE] = np.nan
             if gaps := int(np.isnan(inputs).any(1).sum()):
                 if settings.data.pixel_range:
                     raise ValueError(f"{gaps:,} rows have empty cells")

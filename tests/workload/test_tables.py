@@ -72,7 +72,9 @@ def test_negatives_as_accountants_and_instruments_write_them(form):
 
 
 @pytest.mark.parametrize("share", [0.1, 0.8])
-@pytest.mark.parametrize("mark", ["-", "—", ".", "Infinity", "-inf", "#DIV/0!", "None", "missing"])
+@pytest.mark.parametrize(
+    "mark", ["-", "—", ".", "Infinity", "-inf", "1e300", "#DIV/0!", "None", "missing"]
+)
 def test_any_mark_for_no_number_is_a_gap(mark, share):
     missing = 10 * share > ROWS % 10
     marked, empty = (np.where(missing, text, LEVELS.astype(str)) for text in (mark, ""))
