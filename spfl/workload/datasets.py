@@ -94,11 +94,6 @@ def load(settings: Settings, split: str) -> Examples:
     return train if split == "train" and train is not None else loaded.test
 
 
-def test_set(settings: Settings) -> Examples:
-    """The examples that a run scores on."""
-    return _both(settings, need_train=False)[0].test
-
-
 def shards(settings: Settings, train: Examples, devices: int) -> list[Values]:
     """The indices of each device's examples."""
     if settings.data.name == "flwr" and settings.data.partitioner:

@@ -13,7 +13,7 @@ from PIL import Image
 from spfl.channel.vectors import Values
 from spfl.errors import SettingError
 from spfl.workload import image_file, image_tree, labels, pixels
-from spfl.workload.examples import Examples, Part, Parts, Reading, listed
+from spfl.workload.examples import Part, Parts, Reading, listed
 from spfl.workload.storage import cached
 
 DEFAULT_SIDE = 32
@@ -21,16 +21,6 @@ _KINDS = ("8-bit", "integer", "float")
 _FACTS = np.dtype([("kind", "u1"), ("pages", "?"), ("extent", pixels.EXTENT)])
 # A device's pixels may pass the server's black or white by this share of the range, and be clipped.
 _OVERSHOOT = 0.1
-
-
-def load(root: Path, split: str, side: int, classes: list[str] | None = None) -> Examples:
-    """One split on its own. `classes` fixes the labels for a folder that lacks some."""
-    reading = Reading(schema={} if classes is None else {"classes": classes})
-    parts = read(root, side, None, reading)
-    if split not in parts:
-        raise SettingError(f"No images at {root / split}.")
-    numbers = labels.as_classes(parts, reading)[split]
-    return Examples(parts[split].inputs, numbers, reading.schema["classes"])
 
 
 def read(root: Path, side: int | None, stated: list[float] | None, reading: Reading) -> Parts:

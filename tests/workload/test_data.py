@@ -10,7 +10,7 @@ import spfl
 from spfl.conf import compose
 from spfl.conf.resume import resolve
 from spfl.conf.schema import Partition
-from spfl.workload import datasets, image_file, image_folder, models
+from spfl.workload import datasets, image_file, models
 from spfl.workload.partition import deal
 
 LABELS = np.repeat(np.arange(10), 100)
@@ -79,12 +79,6 @@ def test_a_broken_image_is_named_even_after_a_good_run(photos):
     broken.write_bytes(broken.read_bytes()[:60])
     with pytest.raises(spfl.SpflError, match=r"dark/b\.png is broken"):
         spfl.run("data=folder", "data.root=my photos", devices=2)
-
-
-def test_a_device_that_lacks_a_class_keeps_the_servers_labels(photos):
-    assert set(
-        image_folder.load(photos, "train", 8, ["a", "dark", "b", "light things"]).labels
-    ) == {1, 3}
 
 
 def test_fashion_mnist_from_its_published_files(tmp_path):
