@@ -2,6 +2,7 @@
 
 import csv
 import math
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -48,19 +49,18 @@ def starting_point(
     if identity.unrecorded(before or {}, inputs) and not (
         lacking or evaluator.alters_weights(saved.model)
     ):
-        loss = recorded(path, saved.round, "loss")
+        loss = recorded(path, "loss").get(saved.round)
         if loss is not None and not same_loss(loss, evaluator.measure(saved.model)["loss"]):
             raise SpflError(f"{refusal} its test data or the model's frozen part has changed.")
     return saved
 
 
-def recorded(path: Path, number: int, column: str) -> float | None:
-    """A figure of one round of a stored run, if the run got there and measured it."""
-    if not (path / ROUNDS).exists():
-        return None
-    with (path / ROUNDS).open(encoding="utf-8") as file:
-        row = next((row for row in csv.DictReader(file) if row["round"] == str(number)), {})
-    return float(row[column]) if row.get(column) else None
+def recorded(path: Path, column: str) -> dict[int, float]:
+    """By round, a figure of a stored run, wherever it was measured."""
+    with suppress(FileNotFoundError), (path / ROUNDS).open(encoding="utf-8") as file:
+        whole = (row for row in csv.DictReader(file) if None not in row.values())
+        return {int(row["round"]): float(row[column]) for row in whole if row[column]}
+    return {}
 
 
 def same_loss(one: float, other: float) -> bool:

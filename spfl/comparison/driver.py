@@ -86,9 +86,9 @@ def compare(
         if progress:
             print(line, flush=True)
 
-    def warn(line: str) -> None:
-        warnings.append(line)
-        if progress:
+    def warn(*lines: str) -> None:
+        warnings.extend(lines)
+        for line in lines if progress else ():
             print(f"Warning: {line}", file=sys.stderr, flush=True)
 
     with folder.locked(out / WORK):
@@ -96,13 +96,9 @@ def compare(
         if not (out / COMPARISON).exists():
             folder.write_json(out / COMPARISON, {})
         say(f"{total} runs in {out}: {_plan(entries, protocol)}")
-        wanted = [
-            (entry.settings({}), ignored(entry.values, costs_count=True)) for entry in entries
-        ]
+        wanted = [(e.settings({}), ignored(e.values, costs_count=True)) for e in entries]
         folders = {place: RunFolders(out / place, wanted, inputs) for place in (TUNING, JUDGED)}
-        for place in folders.values():
-            for line in place.review():
-                warn(line)
+        warn(*folders[TUNING].review(), *folders[JUDGED].review())
         with meter(total, "runs") if progress else nullcontext() as display:
             runner = Runner(out, stored, folders, hydra_words, display)
             found = protocol.carry_out(entries, runner)
@@ -110,16 +106,13 @@ def compare(
         if stored.changed and runner.launched:
             causes = ", ".join(sorted(stored.changed))
             warn(f"Some stored rows went unused, since they may differ in: {causes}.")
-        for line in (line for entry in entries for line in doubts(entry)):
-            warn(line)
-        for line in letdowns(entries, found, protocol.score):
-            warn(line)
+        warn(*(line for entry in entries for line in doubts(entry)))
+        warn(*letdowns(entries, found, protocol.score))
         said = [
             (str(entry), [line for run in part["runs"] for line in run["warnings"]])
             for entry, part in zip(entries, found, strict=True)
         ]
-        for line in gathered(said):
-            warn(line)
+        warn(*gathered(said))
         conditions = [key for key, _ in entries[0].condition]
         outcome = Outcome(protocol.score, conditions, found, warnings, runner.failures)
         outcome.save(out)

@@ -6,6 +6,7 @@ from pathlib import Path
 from spfl.comparison.entries import Entry
 from spfl.comparison.rows import Row, Rows
 from spfl.conf.schema import Settings
+from spfl.report.target import tests_throughout
 from spfl.server_app.progress import Meter
 from spfl.store.folder import WORK
 from spfl.store.identity import ignored
@@ -43,9 +44,15 @@ class Runner:
     ) -> list[Row | None]:
         """A row for each run, or None if it failed. A run that entries share is made once.
 
-        A trial gives only its score, and a judged run its seconds and joules too.
+        A trial gives only its score. A judged run may also give its time and energy to a target.
         """
-        runs = [(run, ignored(entry.values, costs_count=place == JUDGED)) for entry, run in wanted]
+        runs = [
+            (
+                run,
+                ignored(entry.values, costs_count=place == JUDGED and tests_throughout(vars(run))),
+            )
+            for entry, run in wanted
+        ]
         jobs: dict[str, Job] = {}
         for settings, ignores in runs:
             if self._rows.find(settings, ignores) is None:

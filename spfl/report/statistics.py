@@ -27,6 +27,12 @@ def interval(values: Any) -> tuple[Any, Any]:
     return mean, stats.t.isf(LEVEL / 2, len(values) - 1) * error
 
 
+def bounded_mean(values: Sequence[float], name: str, prefix: str = "") -> dict[str, float]:
+    """Columns for the mean and the ends of its interval. Without values they are NaN."""
+    mean, half = map(float, interval(values or [math.nan]))
+    return {name: mean, f"{prefix}low": mean - half, f"{prefix}high": mean + half}
+
+
 @dataclass(frozen=True)
 class Paired:
     """The mean of some differences, with Student's 95% interval. What is unknown is NaN."""

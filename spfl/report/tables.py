@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from spfl.report.statistics import interval, paired
+from spfl.report.statistics import bounded_mean, paired
 from spfl.report.study import Run, Study, grouped
 
 _FIGURES = ("accuracy", "loss", "sign_loss", "modulus_loss", "clock_s", "energy_j", "bits")
@@ -41,10 +41,9 @@ def tables(study: Study) -> dict[str, pd.DataFrame]:
     for condition, runs in grouped(study.runs, study.condition).items():
         by_series = grouped(runs, study.series)
         for series, seeds in by_series.items():
-            mean, half = map(float, interval([measure.of(run) for run in seeds]))
             means.append(
                 dict(condition, series=series, seeds=len(seeds))
-                | {measure.name: mean, "low": mean - half, "high": mean + half}
+                | bounded_mean([measure.of(run) for run in seeds], measure.name)
                 | {"diverged": sum(run.diverged for run in seeds)}
                 | {"assumes": assumptions(seeds[0].summary)}
             )

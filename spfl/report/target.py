@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from spfl.errors import SettingError
-from spfl.report.statistics import interval
+from spfl.report.statistics import bounded_mean
 
 Milestones = list[list[float]]
 """The accuracy, seconds and joules at each test that beat all before it."""
@@ -44,9 +44,7 @@ def to_target(groups: Sequence[Group], target: float | None) -> pd.DataFrame:
         row = {**condition, "method": method, "target": aim, "reached": len(reached)}
         row["seeds"] = len(seeds)
         for place, name in ((1, "seconds"), (2, "joules")):
-            mean, half = math.nan, math.nan
-            if len(reached) == len(seeds):
-                mean, half = map(float, interval([first[place] for first in reached]))
-            row |= {name: mean, f"{name}_low": mean - half, f"{name}_high": mean + half}
+            costs = [first[place] for first in reached if len(reached) == len(seeds)]
+            row |= bounded_mean(costs, name, f"{name}_")
         rows.append(row)
     return pd.DataFrame(rows)

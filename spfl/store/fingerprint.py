@@ -151,7 +151,7 @@ def _named_files(setting: str, text: str, workdir: Path) -> list[Path]:
                 inside = sorted(path.glob("*" if setting.startswith("model.") else "**/*"))
                 if not {folder.LOCK, folder.WORK} & {file.name for file in inside}:  # Not our runs.
                     found += filter(Path.is_file, inside)
-    return found
+    return list(dict.fromkeys(found))
 
 
 def _file_hash(file: Path) -> str:

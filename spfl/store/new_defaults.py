@@ -25,8 +25,10 @@ def deciding(
     if settings.channel.name == "ideal":  # Every q is 1.
         idle.append("server.max_weight")
     with suppress(SpflError), in_workdir(settings):  # What fails today is not the same.
-        if "train.freeze_statistics" in old and not _may_freeze(settings, inputs):
-            idle.append("train.freeze_statistics")
+        if any(name.startswith("train.") for name in old):
+            idle += inputs.once(
+                identity.MODEL, settings, lambda: _idle_for_model(settings, inputs), "idle"
+            )
         if data := {name: value for name, value in old.items() if name.startswith("data.")}:
             before = compose.check(values | data)
             idle += ["data"] * (_examples(before, inputs) == _examples(settings, inputs))
@@ -46,16 +48,13 @@ def _examples(settings: Settings, inputs: Inputs) -> list[Any]:
     return inputs.once(identity.DATA[0], settings, read, "examples", also)
 
 
-def _may_freeze(settings: Settings, inputs: Inputs) -> bool:
-    """Whether the model has both running statistics and a part that is frozen or in eval mode."""
+def _idle_for_model(settings: Settings, inputs: Inputs) -> list[str]:
+    """Those of the settings for frozen statistics and for padding that this model cannot feel."""
     from spfl.store.sketch import untrained
 
-    def look() -> bool:
-        model = untrained(settings, *inputs.data(settings)[1:])
-        layers = list(model.modules())
-        trains = all(p.requires_grad for p in model.parameters()) and all(
-            m.training for m in layers
-        )
-        return not trains and any(getattr(m, "track_running_stats", False) for m in layers)
-
-    return inputs.once(identity.MODEL, settings, look, "frozen")
+    model = untrained(settings, *inputs.data(settings)[1:])
+    layers = list(model.modules())
+    trains = all(p.requires_grad for p in model.parameters()) and all(m.training for m in layers)
+    freezes = not trains and any(getattr(m, "track_running_stats", False) for m in layers)
+    pads = getattr(getattr(model, "config", None), "pad_token_id", None) is not None
+    return ["train.freeze_statistics"] * (not freezes) + ["train.mask_padding"] * (not pads)

@@ -114,9 +114,8 @@ class RunFolders:
                 settings = folder.read_config(config.parent, self._workdir)
                 had, outdating = _newer(settings), []
                 if folder.is_earlier(config.parent) and (kin := self._asked[settings.method.name]):
-                    now, ignores = max(
-                        kin, key=lambda a: sum(v in a[0].items() for v in had.items())
-                    )
+                    agreement = [sum(now.get(n) == had[n] for n in had) for now, _ in kin]
+                    now, ignores = kin[agreement.index(max(agreement))]
                     settings = compose.check(dotted(settings.plain()) | now)
                     outdating = deciding(had, settings, ignores, self._inputs)
                 yield Job(settings, config.parent, self._mark(settings)), outdating
@@ -131,7 +130,7 @@ class RunFolders:
         return changed
 
     def _adopt(self, job: Job) -> None:
-        """Take a run that is still right. What that has shown of an old one is written down."""
+        """Count a run that is still right. An old one gets the fingerprint and settings it fits."""
         self._paths.setdefault(job.mark, job.path)
         if self._inputs.unrecorded_in(fingerprint.stored(job.path) or {}, job.settings):
             fingerprint.store(job.path, self._inputs.of(job.settings))

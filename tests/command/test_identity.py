@@ -13,6 +13,7 @@ from in_process import Launcher
 
 import spfl
 from spfl.cli import main
+from spfl.conf import compose
 from spfl.conf.resume import resolve
 from spfl.store import identity, sketch
 from spfl.store.fingerprint import Inputs
@@ -61,7 +62,7 @@ def launcher(monkeypatch, no_figures):
 
 
 def changes_after(edit, *words):
-    settings = resolve(spfl.conf.compose.parse([*OWN, *words]))
+    settings = resolve(compose.parse([*OWN, *words]))
     before = Inputs().of(settings)
     edit()
     IMPORTER.forget_edited()
@@ -116,6 +117,13 @@ def test_it_sees_the_files_that_arguments_name(word, named):
     Path("more/a.txt").write_text("1")
     changed = changes_after(lambda: Path("more/a.txt").write_text("2"), word)
     assert changed == ([f"file of {named}"] if named else [])
+
+
+def test_a_named_file_is_the_same_from_any_folder(monkeypatch):
+    settings = resolve(compose.parse([*OWN, f"model.notes={Path('start.npy').absolute()}"]))
+    before = Inputs().files(settings)
+    monkeypatch.chdir(Path.cwd().parent)
+    assert Inputs().files(settings) == before and "file of model.notes" in before
 
 
 def test_an_argument_may_share_its_text_with_the_sweeps_folder(launcher):

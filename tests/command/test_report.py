@@ -10,6 +10,8 @@ from scipy import stats
 import spfl
 from spfl.cli import main
 from spfl.report import figures
+from spfl.report.files import write_latex
+from spfl.server_app.progress import meter
 
 HOSTILE = '=1+1</td><script>document.title="hacked"</script>$\\oops{$'
 
@@ -110,3 +112,26 @@ def test_a_diagnostic_that_no_run_measured_has_no_panel(no_picture, monkeypatch)
     assert main(["report", "run"]) == 0
     drawn = [[axes.get_ylabel() for axes in made] for _, made in kept]
     assert ["Cosine of ĝ and g (smoothed)"] in drawn
+
+
+def test_latex_keeps_text_as_text_and_needs_no_package(tmp_path):
+    table = pd.DataFrame({"a_b": ["[x] & <y>", None], "n": [1, 2], "v": [1.23456e-7, np.nan]})
+    write_latex(table, tmp_path / "t.tex")
+    assert (tmp_path / "t.tex").read_text().splitlines() == [
+        r"\begin{tabular}{lrr}",
+        *(r"\hline", r"a\_b & n & v \\", r"\hline"),
+        r"{[}x] \& \textless{}y\textgreater{} & $1$ & $1.235\times10^{-7}$ \\",
+        r"-- & $2$ & -- \\",
+        *(r"\hline", r"\end{tabular}"),
+    ]
+
+
+def test_the_time_left_follows_the_pace_since_a_resume(monkeypatch, capsys):
+    clock = [1000.0]
+    monkeypatch.setattr("rich.console.monotonic", lambda: clock[0])
+    with meter(100, "round") as display:
+        for done in (50, 51, 52):
+            clock[0] += 2
+            display._printed = -1e9
+            display.show(done, "fine")
+    assert capsys.readouterr().err.splitlines()[-1] == "round 52/100  fine  0:01:36 left"

@@ -140,7 +140,7 @@ def as_format_2(out):
 
 
 @pytest.mark.parametrize("replaced", [False, True])
-def test_a_first_round_shows_whether_an_old_run_had_todays_weights(replaced, launcher):
+def test_its_first_rounds_show_whether_an_old_run_had_todays_weights(replaced, launcher):
     Path("stored_net.py").write_text(NET)
     np.save("start.npy", np.zeros(10, "f4"))
     words = [*IDEAL, "model._target_=stored_net.make"]
@@ -152,6 +152,7 @@ def test_a_first_round_shows_whether_an_old_run_had_todays_weights(replaced, lau
     assert len(launcher.made) == (4 if replaced else 2)
 
 
+@pytest.mark.filterwarnings("ignore:.* test inputs are trained on")
 @pytest.mark.parametrize("repeats", [0, 3])
 def test_old_runs_serve_unless_the_safeguards_change_their_examples(repeats, launcher):
     x, y = np.random.default_rng(0).normal(size=(60, 3)).astype("f4"), np.arange(60) % 2
