@@ -148,7 +148,7 @@ def _count(name: str, value: Any, least: int) -> int:
 
 
 def _seeds(listed: list[Any] | None, count: int | None) -> list[Any]:
-    """One seed is the first of `count`, and several are taken as they are."""
+    """The seeds to judge on: those listed, or `count` of them from the one that is given."""
     if listed is not None and len(listed) > 1:
         if count not in (None, len(listed)):
             raise SettingError(f"seed= lists {len(listed)} seeds, but --seeds is {count}.")

@@ -103,7 +103,7 @@ class Outcome:
 
 
 def multiplicity_note(verdicts: pd.DataFrame) -> str:
-    """A sentence on the false verdicts that so many pairs may hold."""
+    """A sentence on how many verdicts chance alone would give, and how many Holm's rule keeps."""
     pairs = len(verdicts)
     if pairs < 2:
         return "One pair was compared." if pairs else "There is no pair of methods to compare."

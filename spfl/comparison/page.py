@@ -34,7 +34,7 @@ def write_comparison(source: str | Path, target: float | None = None) -> Path:
     for name, table in tables.items():
         write_csv(table, path / f"{name}.csv")
         write_latex(table.drop(columns="run", errors="ignore"), path / f"{name}.tex")
-    pairs = worded(tables["verdicts"], outcome.score)
+    pairs = with_labels(tables["verdicts"], outcome.score)
     with drawing(path) as saved:
         forests, curves = _draw(outcome, path, pairs, saved)
     return render(
@@ -67,8 +67,8 @@ def _draw(
     }
 
 
-def worded(verdicts: pd.DataFrame, score: str) -> list[dict[str, Any]]:
-    """The verdicts, each with its figures and its outlook in words."""
+def with_labels(verdicts: pd.DataFrame, score: str) -> list[dict[str, Any]]:
+    """The verdicts as rows, with text for each difference, its interval and the seeds it needs."""
     scale, _, form = _unit(score)
     conditions = verdicts.columns[verdicts.columns.get_loc("verdict") + 1 : -3]
     rows = verdicts.to_dict("records")

@@ -21,7 +21,7 @@ _UNTIMED = {"milestones": ""}
 
 @dataclass(frozen=True)
 class Protocol:
-    """How much is spent on each entry, and on which seeds."""
+    """A comparison's plan: the score, the number of trials, and the seeds to tune and judge on."""
 
     score: str
     trials: int
@@ -29,7 +29,7 @@ class Protocol:
     seeds: list[int]
 
     def cost(self, entry: Entry) -> int:
-        """The runs of one entry."""
+        """The number of runs that one entry needs."""
         return min(self.trials, len(entry.search)) * len(self.tuning_seeds) + len(self.seeds)
 
     def carry_out(self, entries: list[Entry], runner: Runner) -> list[dict[str, Any]]:
@@ -56,7 +56,7 @@ class Protocol:
         ]
 
     def _tune(self, entries: list[Entry], runner: Runner) -> list[list[dict[str, Any]]]:
-        """Every entry takes its next trial at once, so that the launcher has runs to share out."""
+        """Run the trials, and return each entry's log. The entries' trials run side by side."""
         logs: list[list[dict[str, Any]]] = [[] for _ in entries]
         held_out = {"data.holdout": HOLDOUT, "diagnostics": False, "eval_tail_only": True}
         for done in range(self.trials):

@@ -1,4 +1,4 @@
-"""What `spfl.compare` returns, and how that shows itself."""
+"""What `spfl.compare` returns, and its display in a terminal or a notebook."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from spfl import display
 from spfl.comparison.outcome import Outcome, multiplicity_note
-from spfl.comparison.page import curves_by_condition, forest, worded
+from spfl.comparison.page import curves_by_condition, forest, with_labels
 from spfl.report.page import REPORT
 
 
@@ -35,7 +35,7 @@ class Comparison:
 
     def plot(self) -> Figure:
         """The paired differences with their intervals, as a matplotlib figure."""
-        return display.drawn(lambda: forest(worded(self.verdicts, self.score), self.score))
+        return display.drawn(lambda: forest(with_labels(self.verdicts, self.score), self.score))
 
     def plot_curves(self) -> dict[str, Figure]:
         """By condition, the learning curves of the methods whose runs are in the folder."""
@@ -45,7 +45,7 @@ class Comparison:
     def __repr__(self) -> str:
         unit = "; lower is better" if self.score.endswith("loss") else ", in points"
         lines, condition = [f"Differences of {self.score}{unit}, with 95% intervals:"], ""
-        for row in worded(self.verdicts, self.score):
+        for row in with_labels(self.verdicts, self.score):
             if row["condition"] != condition:
                 lines.append(condition := row["condition"])
             verdict = "; ".join(filter(None, [row["verdict"], row["outlook"]]))

@@ -68,12 +68,12 @@ class Rows:
                 self._learn(row, has_folder=file.resolve() == beside_runs)
 
     def key(self, settings: Settings, ignores: Sequence[str]) -> str:
-        """Equal for runs that must give the same row."""
+        """A digest that is equal for runs which must give the same row."""
         values = {name: v for name, v in _portable(settings).items() if not within(name, ignores)}
         return digest([values, self._inputs.of(settings, model=False)])
 
     def find(self, settings: Settings, ignores: Sequence[str]) -> Row | None:
-        """The row of this run, if there is one. It is kept with this file's own."""
+        """The row that stands in for a run, if any. `save` copies it to our file."""
         wanted, usual = _portable(settings), identity.plain(defaults(settings.method.target))
         newer, changed = formers(settings.method.target).keys(), set()
         for values, row, has_folder in self._known.get(_index(wanted), []):
@@ -152,7 +152,7 @@ class Rows:
 
 
 def number(row: Row, name: str) -> float:
-    """A figure of a row. A diverged run's loss may be past all numbers."""
+    """A figure of a row. A diverged run's blank loss is infinite."""
     if not row.get(name) and row["diverged"] == "1" and name.endswith("loss"):
         return math.inf
     try:

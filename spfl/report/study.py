@@ -58,7 +58,7 @@ class Measure:
     digits: str
 
     def of(self, run: Run) -> float:
-        """A run's last value. A loss may be past all numbers, and an app may have reported none."""
+        """A run's last value: infinite for a loss that overflowed, NaN if none was reported."""
         if self.name not in run.summary and not run.diverged:
             return math.nan
         value = run.summary.get(self.name)

@@ -32,7 +32,7 @@ def milestones(rounds: pd.DataFrame) -> Milestones:
 
 
 def to_target(groups: Sequence[Group], target: float | None) -> pd.DataFrame:
-    """A row for each group. A mean is given only if every seed got there, so it never flatters."""
+    """A row for each group. A mean is given only if every seed reached the target."""
     if target is not None and not 0 < target <= 1:
         raise SettingError(f"--target {target:g} is refused: give an accuracy between 0 and 1.")
     known, rows = [group for group in groups if group[2] and all(group[2])], []

@@ -50,7 +50,7 @@ _LEFTOVERS = (f"*{_PARTIAL}", ".tmp??????", f"{LOGS}/{FLOWER_HOME}*")
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Turn a full disk or the like into an error that names the file."""
+    """Turn an OSError, such as a full disk, into an error that names the file."""
     try:
         yield
     except OSError as error:
@@ -61,7 +61,7 @@ def writing(path: Path) -> Iterator[None]:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A scratch path. Once the block has written it, it replaces `path` in one step."""
+    """Write a file atomically: the block writes a scratch path, which then replaces `path`."""
     scratch = path.with_name(path.name + _PARTIAL)
     try:
         with writing(path):

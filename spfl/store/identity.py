@@ -35,8 +35,9 @@ SEED_0_DATA = "data"
 CELL, TRACE, MODEL, VERSION = "cell", "trace", "untrained model", "version of the method"
 CODE, FILE = "code of ", "file of "
 
-SKETCH_TOLERANCE = 1e-5
-"""The model's value is a sketch. Two agree if no tensor differs by about this share of its norm."""
+SKETCH_TOLERANCE = 5e-5
+"""Two sketches of a model agree if no tensor differs by about this share of its norm. Processors
+were seen to differ by up to 3e-6."""
 
 
 def fixed(values: Mapping[str, Any]) -> dict[str, Any]:

@@ -130,7 +130,7 @@ class RunFolders:
         return changed
 
     def _adopt(self, job: Job) -> None:
-        """Count a run that is still right. An old one gets the fingerprint and settings it fits."""
+        """Register a run that is still right, and update an old one's fingerprint and settings."""
         self._paths.setdefault(job.mark, job.path)
         if self._inputs.unrecorded_in(fingerprint.stored(job.path) or {}, job.settings):
             fingerprint.store(job.path, self._inputs.of(job.settings))

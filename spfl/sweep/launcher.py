@@ -22,7 +22,7 @@ from spfl.sweep.multirun import Multirun
 TRIES = 3
 """A job is given up once it has been lost this often in a row without a new round."""
 Watcher = Callable[[list[Job], float], None]
-"""Is shown the jobs that have ended, and how many jobs' worth of rounds the others have done."""
+"""A callback for progress: the jobs that have ended, and the summed progress of the others."""
 
 
 class Pool(Protocol):

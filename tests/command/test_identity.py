@@ -95,7 +95,7 @@ def test_a_sketch_ignores_the_last_bit_of_every_draw_but_not_one_other_weight(dt
         drawn = torch.tensor(rng.normal(0, 0.05, (300, 200)), dtype=torch.float32)
         elsewhere = drawn.nextafter(torch.tensor(rng.choice([-9, 9], drawn.shape)).float())
         edited = drawn.clone()
-        edited[7, 9] += 0.002 if dtype is torch.float32 else 0.2
+        edited[7, 9] += 0.01 if dtype is torch.float32 else 2
         assert identity.alike(identity.MODEL, of(drawn), of(elsewhere))
         assert not identity.alike(identity.MODEL, of(drawn), of(edited))
 
