@@ -3,6 +3,7 @@
 import importlib
 import shutil
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from PIL import Image
 import spfl
 from spfl.comparison import rows as stored_rows
 from spfl.comparison.entries import read_entries
-from spfl.conf import grid
+from spfl.conf import compose, grid
 from spfl.report.target import to_target
 from spfl.store import identity
 from spfl.store.fingerprint import Inputs
@@ -132,7 +133,8 @@ def test_no_claim_holds_for_want_of_evidence(benchmarks):
     assert "no rival counts" in benchmarks("markdown_tables").claim_row(excused, scores)
 
 
-def test_every_claim_names_entries_of_its_study(benchmarks, tmp_path):
+def test_every_claim_names_entries_of_its_study(benchmarks, tmp_path, monkeypatch):
+    monkeypatch.setattr(compose, "_composed", cache(compose._composed))  # Studies share presets.
     studies, page = benchmarks("studies"), benchmarks("results_page")
     figures = ["tail_accuracy", "allocation_s", "bound_held", "mean_bound", "mean_loss_change"]
     figures += [
