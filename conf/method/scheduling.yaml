@@ -5,4 +5,4 @@ _space_:
   server.momentum: [0, 0.5, 0.8, 0.9, 0.95, 0.98]
   method.weighting: [received, scheduled]
   method.rank_by: [gain, fade]
-_ignores_: [allocator]
+_ignores_: [allocator, server.max_weight]

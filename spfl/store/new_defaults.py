@@ -15,6 +15,8 @@ from spfl.errors import SpflError
 from spfl.store import identity
 from spfl.store.fingerprint import Inputs, hash_of, in_workdir
 
+_DDS = "spfl.strategy.dds.DDSStrategy"
+
 
 def deciding(
     old: Mapping[str, Any], settings: Settings, ignores: Sequence[str], inputs: Inputs
@@ -22,7 +24,8 @@ def deciding(
     """The settings in `old` whose values there could give this run another result."""
     idle, values = list(ignores), dotted(settings.plain())
     old = {name: value for name, value in old.items() if value != values[name]}
-    if settings.channel.name == "ideal":  # Every q is 1.
+    plain_dds = settings.method.target == _DDS and values["method.weighting"] != "inverse_q"
+    if plain_dds or settings.channel.name == "ideal":  # Nothing is divided by a q below 1.
         idle.append("server.max_weight")
     with suppress(SpflError), in_workdir(settings):  # What fails today is not the same.
         if any(name.startswith("train.") for name in old):
