@@ -6,16 +6,14 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import psutil
 from flwr.common import serde
+from grid import InProcess, through_flower
 from rounds import paper
 
-import spfl
-from spfl.client_app import uplink
 from spfl.client_app.app import app
 
 # The high-water mark that Linux keeps for the process. `ru_maxrss` would inherit the parent's.
@@ -71,10 +69,9 @@ def one_device():
         Path("message.pb").write_bytes(serde.message_to_proto(message).SerializeToString())
         Path("context.pb").write_bytes(serde.context_to_proto(node).SerializeToString())
         seconds, peak = measured(code)
-        print(f"  {uplink.envelope(message)['step']}: {seconds:.2f} s, {1e3 * peak:.0f} MB")
+        print(f"  {message.content['uplink']['step']}: {seconds:.2f} s, {1e3 * peak:.0f} MB")
         return app(message, context)
 
     for method in ("spfl", "spfl_plus"):
         print(method)
-        with patch("spfl.engines.launch.client_app", replayed):
-            spfl.run(*words, method=method)
+        through_flower(*words, f"method={method}", grid=InProcess(replayed, 1), out=f"one-{method}")

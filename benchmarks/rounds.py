@@ -5,7 +5,7 @@ import subprocess
 import sys
 import time
 from contextlib import closing
-from functools import cache
+from functools import cache, partial
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -13,16 +13,18 @@ import numpy as np
 import torch
 from torch.nn.functional import cross_entropy
 
-from spfl.client_app import training
+from spfl.client_app.training import Trainer
 from spfl.conf import compose
 from spfl.conf.resume import resolve
 from spfl.engines.federation import federation
-from spfl.engines.launch import local_grid
+from spfl.engines.launch import local_cohort
 from spfl.engines.local import keep_freed_memory
 from spfl.engines.processes import free_ports
 from spfl.server_app.evaluation import Evaluator
-from spfl.server_app.loop import Run, build_strategy
+from spfl.server_app.loop import Run
+from spfl.server_app.methods import build_server
 from spfl.store import folder
+from spfl.strategy.round.play import play
 from spfl.strategy.threads import cores
 from spfl.workload import datasets
 from spfl.workload.learner import CHUNK
@@ -51,10 +53,11 @@ def round_times(words, between=lambda number: None):
         mark[0] = time.perf_counter()
 
     evaluator = Evaluator(settings, datasets.checked(settings, need_train=True))
-    training.preload(training.brief_of(settings, evaluator.data.schema))
-    strategy = build_strategy(settings, evaluator.buffer_names)
-    with closing(local_grid(settings, lambda: False)) as grid, folder.claimed(settings) as path:
-        Run(settings, evaluator, strategy, path).train(grid, watch)
+    trainer = Trainer(settings, evaluator.data.schema)
+    server = build_server(settings, evaluator.initial, evaluator.buffer_names)
+    cohort = local_cohort(settings, trainer, lambda: False)
+    with closing(cohort), folder.claimed(settings) as path:
+        Run(settings, evaluator, server, path).train(cohort, partial(play, server, cohort), watch)
     return np.array(times[1:-1])
 
 

@@ -31,7 +31,6 @@ class Plan:
 
     A device sends a base packet, and perhaps a refinement that is of use only with it: SP-FL's
     signs and moduli. Two packets each take half of its band. One takes all of it, unless `halved`.
-    `sign_bits` and `modulus_bits` are other names for `base_bits` and `refinement_bits`.
     """
 
     beta: Values
@@ -43,19 +42,20 @@ class Plan:
     alpha: Values
     """α: share of the device's power for the base packet."""
     halved: bool
+    """Whether a base packet takes half of the band even when it goes alone."""
     retransmissions: int
     """Further tries of a lost base packet."""
     orders: dict[str, Values]
     """Numbers for each device's codec."""
     notes: dict[str, float]
-    """Figures for the round's metrics. `objective` is also a column of rounds.csv."""
+    """Figures for the round's Flower metrics. `objective` is also a column of rounds.csv."""
     analog: Analog | None
     """With this, what a codec gives as its refinement is a signal of 32-bit floats."""
 
     def __init__(
         self,
         beta: Any,
-        base_bits: Any = None,
+        base_bits: Any,
         refinement_bits: Any = 0,
         alpha: Any = 1.0,
         halved: bool = False,
@@ -64,18 +64,14 @@ class Plan:
         notes: dict[str, float] | None = None,
         *,
         analog: Analog | None = None,
-        sign_bits: Any = None,
-        modulus_bits: Any = None,
     ) -> None:
         def each(value: Any, kind: type) -> Values:
             return np.broadcast_to(np.asarray(value, kind), np.shape(beta))
 
-        if base_bits is None and sign_bits is None:
-            raise TypeError("a plan needs base_bits, the size of each device's packet")
         vars(self).update(
             beta=np.asarray(beta, float),
-            base_bits=each(base_bits if sign_bits is None else sign_bits, int),
-            refinement_bits=each(refinement_bits if modulus_bits is None else modulus_bits, int),
+            base_bits=each(base_bits, int),
+            refinement_bits=each(refinement_bits, int),
             alpha=each(alpha, float),
             halved=halved,
             retransmissions=retransmissions,
@@ -109,13 +105,3 @@ class Plan:
         """What each device's packets spend, as a share of its power for one deadline."""
         bases = self.alpha * (attempts * (self.base_bits > 0))
         return bases + (1 - self.alpha) * (self.refinement_bits > 0)
-
-    @property
-    def sign_bits(self) -> Values:
-        """`base_bits`, as SP-FL calls it."""
-        return self.base_bits
-
-    @property
-    def modulus_bits(self) -> Values:
-        """`refinement_bits`, as SP-FL calls it."""
-        return self.refinement_bits

@@ -12,6 +12,9 @@ from spfl.channel.vectors import Values
 
 # The law forgets, since links drift, and is renewed only now and then, since methods tabulate it.
 WINDOW, RENEWED_EVERY = 100, 10
+# A link's level has shifted, as when a blockage begins or ends, if the mean of its last gains is
+# this many decibels and standard errors off. A shift needs that many gains on each side.
+_SHIFT_DB, _SHIFT_ERRORS, _SHIFT_GAINS = 6.0, 5.0, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +23,7 @@ class Trace(ChannelModel):
 
     Of n past gains, the next exceeds the i-th lowest with chance 1 − i/(n + 1). That is exact if
     they all come from one law, whichever it is. With no past, every packet is expected to arrive.
+    Gains from before a device's last shift of level do not count.
     """
 
     gain_db: Values
@@ -30,8 +34,10 @@ class Trace(ChannelModel):
 
     def in_round(self, number: int) -> "Trace":
         """The trace as it is known before that round."""
-        seen = number - 1 if number <= RENEWED_EVERY else number - 1 - (number - 1) % RENEWED_EVERY
-        return self if seen == self.seen else replace(self, seen=seen)
+        latest = replace(self, seen=number - 1)
+        if min(map(len, latest._past_db)) >= RENEWED_EVERY:  # A young law is renewed in each round.
+            latest = replace(self, seen=latest.seen - latest.seen % RENEWED_EVERY)
+        return self if latest.seen == self.seen else latest
 
     def path_gain_db(self, cell: Cell, seed: int) -> Values:
         """The mean of the past, in dB."""
@@ -48,11 +54,11 @@ class Trace(ChannelModel):
         """Straight lines between the past's ranks, and a tail that falls as 1/threshold."""
         if not self.seen:
             return np.isfinite(threshold).astype(float)
-        chance, count = np.empty(threshold.shape), len(self._past_db)
-        ranks = 1 - np.arange(count + 1) / (count + 1)
+        chance = np.empty(threshold.shape)
         for place, device in enumerate(devices):
             where = (..., place) if len(devices) > 1 else (...,)
             fades, asked = self._sorted_fades[device], threshold[where]
+            ranks = 1 - np.arange(len(fades)) / len(fades)
             chance[where] = (
                 np.interp(asked, fades, ranks) * fades[-1] / np.maximum(asked, fades[-1])
             )
@@ -61,18 +67,35 @@ class Trace(ChannelModel):
     @property
     def log_reach(self) -> float:
         """A little above the best fade so far."""
-        return float(np.log(self._sorted_fades.max(initial=1))) + 2
+        return float(np.log(max(fades.max(initial=1) for fades in self._sorted_fades))) + 2
 
-    @property
-    def _past_db(self) -> Values:
-        return self.gain_db[max(self.seen - WINDOW, 0) : self.seen]
+    @cached_property
+    def _past_db(self) -> list[Values]:
+        """Each device's gains that count."""
+        window = self.gain_db[max(self.seen - WINDOW, 0) : self.seen]
+        return [_since_last_shift(gains) for gains in window.T]
 
     @cached_property
     def _level_db(self) -> Values:
-        return self._past_db.mean(axis=0) if self.seen else np.zeros(self.gain_db.shape[1])
+        return np.array([sum(past.tolist()) / max(len(past), 1) for past in self._past_db])
 
     @cached_property
-    def _sorted_fades(self) -> Values:
-        """A row for each device, which begins with 0."""
-        fades = np.sort(10 ** ((self._past_db - self._level_db) / 10), axis=0).T
-        return np.pad(fades, ((0, 0), (1, 0)))
+    def _sorted_fades(self) -> list[Values]:
+        """Each device's past fades, after a 0."""
+        pairs = zip(self._past_db, self._level_db, strict=True)
+        return [np.append(0, np.sort(10 ** ((past - level) / 10))) for past, level in pairs]
+
+
+def _since_last_shift(gains_db: Values) -> Values:
+    """Cut the gains where Student's t between the two sides is largest, until none stands out."""
+    while (count := len(gains_db)) >= 2 * _SHIFT_GAINS:
+        before = np.arange(_SHIFT_GAINS, count - _SHIFT_GAINS + 1)
+        sizes, centred = before * (count - before) / count, gains_db - gains_db.mean()
+        shifts = np.abs(np.cumsum(centred)[before - 1]) / sizes
+        between = sizes * shifts**2
+        cut = int(between.argmax())
+        within = ((centred**2).sum() - between[cut]) / (count - 2)
+        if shifts[cut] < _SHIFT_DB or between[cut] < _SHIFT_ERRORS**2 * within:
+            break
+        gains_db = gains_db[before[cut] :]
+    return gains_db

@@ -20,6 +20,3 @@ def inner(a: Values, b: Values) -> float:
 def squared_norm(a: Values) -> float:
     """‖a‖²."""
     return inner(a, a)
-
-
-energy = squared_norm  # Its name in the first release.

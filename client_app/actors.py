@@ -20,8 +20,8 @@ from flwr.server.superlink.fleet.vce.backend.raybackend import RayBackend
 from flwr.simulation.ray_transport.ray_actor import ClientAppActor, pool_size_from_resources
 from ray.exceptions import GetTimeoutError, RayError, RayTaskError
 
-from spfl.channel import protocol
 from spfl.client_app.simulation import NEEDS, TIMED_OUT
+from spfl.protocol import flower
 
 _CRASHED = 2
 _WAKE_S = 0.5
@@ -53,7 +53,7 @@ class Actors(RayBackend):
                 self._start()
         if (actor := self._next_free()) is None:
             return _failure(message, TIMED_OUT, "Ray has no room for an actor"), context
-        device = str(context.node_config[protocol.PARTITION_ID])
+        device = str(context.node_config[flower.PARTITION_ID])
         keep = True
         try:
             answer = actor.run.remote(self.app_fn, message, device, context)

@@ -1,17 +1,19 @@
 """Put an existing Flower app's updates on the uplink."""
 
-import json
 from typing import Any
 
 import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MetricRecord, RecordDict
 from flwr.clientapp.typing import ClientAppCallable
 
-from spfl.channel import protocol
-from spfl.client_app import simulation, uplink
-from spfl.codecs.layout import Layout, flatten
+from spfl.client_app import device, node, simulation
+from spfl.codecs import statistics, uncoded
+from spfl.codecs.layout import Layout
+from spfl.protocol import flower, wire
+from spfl.protocol.messages import TRAIN, Model, Report, Request
 
-_USUAL_KEYS = json.dumps([protocol.ARRAYS, protocol.CONFIG, protocol.EXAMPLES])
+# The server may ask for the same update again, with other arrays coded.
+_TRAINED = "uplink-trained"
 simulation.use_private_ray()  # Flower loads the ClientApp just before it starts Ray.
 
 
@@ -21,60 +23,98 @@ def uplink_mod(message: Message, context: Context, call_next: ClientAppCallable)
     The app trains as before. The model that it was sent, less the model that it returns, is kept
     on the device and travels as packets. Other messages pass through untouched.
     """
-    if protocol.UPLINK not in message.content:
+    if flower.UPLINK not in message.content:
         return call_next(message, context)
-    asked = uplink.envelope(message)
-    if asked["step"] in uplink.STEPS:
-        return uplink.STEPS[asked["step"]](message, context)
+    if (step := node.step_of(message)) == flower.HELLO:
+        return node.introduce(message, context)
+    if step in node.WITHOUT_MODEL:
+        context.state.pop(_TRAINED, None)
+        return node.answer(message, context, node.WITHOUT_MODEL[step])
 
-    sent: Any = message.content[protocol.ARRAYS]
-    layout = Layout.of(sent, json.loads(asked["buffers"]))
-    before = flatten(sent, layout.parameters.arrays)
-    arrays_key, config_key, weight_key = json.loads(asked.get("keys", _USUAL_KEYS))
-    # The app sees what FedAvg would have sent, in records of its own that it may change.
-    original = message.content
-    model, config = sent.copy(), original.config_records[protocol.CONFIG].copy()
-    if asked.get("legacy"):
+    model, own = flower.as_model(message.content[flower.ARRAYS]), {}
+    if step == TRAIN:
+        names: Any = message.content[flower.NAMES]
+        answer = _let_the_app_train(message, context, call_next, names)
+        if answer.has_error():
+            return answer
+        content = _from_fit_result(answer.content) if names["older"] else answer.content
+        own = {flower.APP + n: r for n, r in content.items() if not isinstance(r, ArrayRecord)}
+        changed = _changed_arrays(model, content)
+        if (
+            flower.CLIPPING_NORM in message.content[flower.CONFIG]
+        ):  # No noise would hide the others.
+            changed = {name: array for name, array in changed.items() if array.dtype.kind == "f"}
+        trained = changed, *_examples_and_loss(content, names["weight"])
+        context.state[_TRAINED] = ConfigRecord({"packed": wire.pack(trained)})
+    else:
+        held: Any = context.state[_TRAINED]
+        trained = wire.unpack(held["packed"])
+    reply = node.answer(
+        message, context, lambda m, body: _report(m, Request(*body), model, *trained)
+    )
+    reply.content.update(own)
+    return reply
+
+
+def _report(
+    memory: device.Memory,
+    request: Request,
+    model: Model,
+    changed: Model,
+    examples: float,
+    loss: float | None,
+) -> tuple[Report, device.Memory]:
+    layout = Layout(model, request.uncoded)
+    before, after = layout.join(model), layout.join({**model, **changed})
+    # A mask of −inf is as unchanged as any other constant.
+    gradient = np.subtract(before, after, out=np.zeros_like(before), where=before != after)
+    update = device.Update(gradient, changed, examples, examples, loss)
+    report, memory = device.report(
+        device.recollect(memory, request), request, model, layout, update
+    )
+    return report._replace(changes=statistics.changes(model, changed)), memory
+
+
+def _let_the_app_train(
+    message: Message, context: Context, call_next: ClientAppCallable, names: Any
+) -> Message:
+    """The app sees what FedAvg would have sent, in records of its own that it may change."""
+    original: Any = message.content
+    model, config = original[flower.ARRAYS].copy(), original[flower.CONFIG].copy()
+    if names["older"]:
         message.content = _as_fit_instructions(model, config)
     else:
-        message.content = RecordDict({arrays_key: model, config_key: config})
+        message.content = RecordDict({names["arrays"]: model, names["config"]: config})
     try:
-        answer = call_next(message, context)
+        return call_next(message, context)
     finally:
         message.content = original
-    if answer.has_error():
-        return answer
-    content = _from_fit_result(answer.content) if asked.get("legacy") else answer.content
 
-    models = list(content.array_records.values())
-    if len(models) != 1 or _shapes(models[0]) != _shapes(sent):
+
+def _changed_arrays(model: Model, content: RecordDict) -> Model:
+    """Those of the app's answer that differ from the model's, in the model's types."""
+    answers = [flower.as_model(record) for record in content.array_records.values()]
+    shapes = [{name: array.shape for name, array in m.items()} for m in (model, *answers)]
+    if shapes[1:] != shapes[:1]:
         raise ValueError("uplink_mod needs one ArrayRecord back, with the arrays that were sent")
-    after = flatten(models[0], layout.parameters.arrays)
-    # A mask of −inf is as unchanged as any other constant.
-    update = np.subtract(before, after, out=np.zeros_like(before), where=before != after)
-    buffers = flatten(models[0], layout.buffers.arrays)
-    report = uplink.report(message, context, update, buffers, _facts(content, weight_key))
-    for name, held in content.items():
-        if not isinstance(held, ArrayRecord):
-            report.content[protocol.APP + name] = held
-    return report
+    changed = {}
+    for name, after in answers[0].items():
+        if after.dtype.kind == "f" and model[name].dtype.kind in "iub":
+            after = np.rint(after)
+        if uncoded.differs(model[name], after := np.asarray(after, model[name].dtype)):
+            changed[name] = after
+    return changed
 
 
-def _facts(content: RecordDict, weight_key: str) -> dict[str, float]:
+def _examples_and_loss(content: RecordDict, weight_key: str) -> tuple[float, float | None]:
     metrics: dict[str, Any] = {}
     held: list[Any] = [*content.config_records.values(), *content.metric_records.values()]
     for record in held:
         metrics |= record
     if not isinstance(metrics.get(weight_key), int | float):
         raise ValueError(f"uplink_mod needs the metric '{weight_key}', as FedAvg does")
-    facts = {"examples": metrics[weight_key]}
-    if isinstance(loss := metrics.get("train_loss", metrics.get("loss")), int | float):
-        facts["loss"] = loss
-    return facts
-
-
-def _shapes(arrays: Any) -> dict[str, tuple[int, ...]]:
-    return {name: tuple(array.shape) for name, array in arrays.items()}
+    loss = metrics.get("train_loss", metrics.get("loss"))
+    return float(metrics[weight_key]), float(loss) if isinstance(loss, int | float) else None
 
 
 def _as_fit_instructions(model: ArrayRecord, config: Any) -> RecordDict:
@@ -96,7 +136,7 @@ def _from_fit_result(content: RecordDict) -> RecordDict:
     return RecordDict(
         {
             "arrays": ArrayRecord(parameters_to_ndarrays(result.parameters)),
-            "weight": MetricRecord({protocol.EXAMPLES: result.num_examples}),
+            "weight": MetricRecord({flower.EXAMPLES: result.num_examples}),
             "metrics": ConfigRecord({**result.metrics}),
         }
     )

@@ -6,13 +6,14 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from flwr.app import Array, ArrayRecord, Context, Message, MetricRecord
 
-from spfl.channel import protocol
+from spfl.channel.streams import Key
 from spfl.channel.vectors import Values
-from spfl.client_app import uplink
-from spfl.codecs.layout import view
+from spfl.client_app import device
+from spfl.client_app.device import Memory
+from spfl.codecs.layout import Layout
 from spfl.conf.schema import Settings
+from spfl.protocol.messages import Gradients, Model, Report, Request
 from spfl.usercode.targets import locate
 from spfl.workload import datasets
 from spfl.workload.learner import Learner
@@ -21,97 +22,90 @@ from spfl.workload.local_training import LocalTraining
 _LOADING = threading.Lock()
 
 
-class _Job:
+class Trainer:
     """What a run's devices share within a process: the data, and idle copies of the model."""
 
-    def __init__(self, brief: str, own_root: str | None) -> None:
-        told = json.loads(brief)
-        self.settings = settings = Settings.checked(told["settings"])
+    def __init__(
+        self, settings: Settings, schema: dict[str, Any], own_root: str | None = None
+    ) -> None:
+        """With `own_root` the device has data of its own there, and trains on all of it."""
         if not settings.method.target.startswith("spfl."):  # Its file may define a codec.
             locate(settings.method.target, "method._target_", settings.workdir)
-        self.training = LocalTraining(settings)
-        self.data = datasets.for_device(settings, told["schema"], own_root)
-        self._shards = (
-            None if own_root else datasets.shards(settings, self.data, settings.devices or 1)
-        )
-        self._idle: list[tuple[Learner, object]] = []
+        self._settings, self._training = settings, LocalTraining(settings)
+        self._data = data = datasets.for_device(settings, schema, own_root)
+        self._shards = None if own_root else datasets.shards(settings, data, settings.devices or 1)
+        self._idle: list[tuple[Learner, Model | None]] = []
+        self._layout: Layout | None = None
 
-    def shard(self, device: int) -> Values:
-        """A device's examples: its partition, or all of the data if that is its own."""
-        return np.arange(len(self.data)) if self._shards is None else self._shards[device]
+    def train(self, memory: Memory, body: Any, model: Model) -> tuple[Report, Memory]:
+        """Compute g, such that model − η·g is the device's local model, and report on it."""
+        request, training = Request(*body), self._training
+        key, memory = Key(*request.key), device.recollect(memory, request)
+        shard, learner = self._shard(key.device), self._borrow(model)
+        gradient, loss, kept = training.update(learner, self._data, shard, key, memory.training)
+        buffers = learner.weights.buffer_arrays()
+        self._give_back(learner, model)
+        if kept and np.isfinite(gradient).all():
+            memory = memory._replace(training=kept)
+        self._layout = self._layout or Layout(model, request.uncoded)
+        update = device.Update(gradient, buffers, len(shard), training.processed(len(shard)), loss)
+        raw = self._gradients(update, model, key) if self._settings.diagnostics else None
+        report, memory = device.report(memory, request, model, self._layout, update)
+        return report if raw is None else report._replace(gradients=raw), memory
 
-    def borrow(self, arrays: Any) -> Learner:
+    def measure_loss(self, memory: Memory, body: Any, model: Model) -> tuple[float, Memory]:
+        """For diagnostics: the loss of the model on all of the device's examples."""
+        key, learner = Key(*body), self._borrow(model)
+        loss = learner.training_loss(self._data, self._shard(key.device), key)
+        self._give_back(learner, model)
+        return loss, memory
+
+    def _gradients(self, update: device.Update, model: Model, key: Key) -> Gradients:
+        """Theorem 1 is about the loss on all of a device's examples, not on a batch."""
+        settings, shard = self._settings, self._shard(key.device)
+        full_batch = (settings.train.batch_size or len(shard)) >= len(shard)
+        whole, loss = None, update.loss or 0.0
+        if settings.diagnostics != "estimate" and not (self._training.one_step and full_batch):
+            learner = self._borrow(model)
+            gradient, loss = learner.gradient(self._data, shard, key, 0)
+            self._give_back(learner, model)
+            whole = gradient.tobytes()
+        if self._data.target_scale:  # The loss that was differentiated is not the one reported.
+            loss = self.measure_loss(Memory(), key, model)[0]
+        return Gradients(update.gradient.tobytes(), whole, loss)
+
+    def _shard(self, number: int) -> Values:
+        return np.arange(len(self._data)) if self._shards is None else self._shards[number]
+
+    def _borrow(self, model: Model) -> Learner:
         """A copy of the model that holds these arrays."""
         try:
             learner, held = self._idle.pop()
         except IndexError:
-            sample = self.data.batch(np.zeros(2, int))[0]
-            learner, held = Learner(self.settings, sample, self.data.outputs), None
-        if held is not arrays:  # In one process, a round's devices are all sent the same record.
-            learner.weights.load({name: view(array) for name, array in arrays.items()})
+            sample = self._data.batch(np.zeros(2, int))[0]
+            learner, held = Learner(self._settings, sample, self._data.outputs), None
+        if held is not model:  # In one process, a round's devices are all given the same object.
+            learner.weights.load(model)
         return learner
 
-    def give_back(self, learner: Learner, arrays: Any) -> None:
+    def _give_back(self, learner: Learner, model: Model) -> None:
         """Keep a copy for the next device. A user's model may change itself in any pass."""
-        changed = learner.may_draw or learner.weights.buffer_names or not self.training.one_step
-        self._idle.append((learner, None if changed else arrays))
-
-
-_cached_job = lru_cache(maxsize=1)(_Job)
+        changed = learner.may_draw or learner.weights.buffer_names or not self._training.one_step
+        self._idle.append((learner, None if changed else model))
 
 
 def brief_of(settings: Settings, schema: dict[str, Any]) -> str:
-    """What the server tells the devices about the run."""
+    """What the server tells a device behind Flower about the run."""
     return json.dumps({"settings": settings.plain(), "schema": schema})
 
 
-def preload(brief: str) -> None:
-    """Read and deal the data afresh, so that faults show at once and forked workers share it."""
-    _cached_job.cache_clear()
-    _cached_job(brief, None)
-
-
-def _job(message: Message, context: Context) -> _Job:
-    root = context.node_config.get(protocol.DATA_ROOT)
-    brief = str(message.content[protocol.CONFIG]["brief"])
+def trainer_for(brief: str, own_root: str | None) -> Trainer:
+    """The trainer that a brief describes. It is made once in a process."""
     with _LOADING:
-        return _cached_job(brief, None if root is None else str(root))
+        return _trainer(brief, own_root)
 
 
-def train(message: Message, context: Context) -> Message:
-    """Compute g, such that model − η·g is the device's local model, and report on it."""
-    job, key = _job(message, context), uplink.key_of(message)
-    arrays, shard = message.content[protocol.ARRAYS], job.shard(key.device)
-    learner = job.borrow(arrays)
-    gradient, loss, _ = job.training.update(learner, job.data, shard, key, {})
-    buffers = learner.weights.buffers()
-    job.give_back(learner, arrays)
-    facts = {"examples": len(shard), "processed": job.training.processed(len(shard)), "loss": loss}
-    if not job.settings.diagnostics:
-        return uplink.report(message, context, gradient, buffers, facts)
-
-    # Theorem 1 is about the loss on all of a device's examples, not on a batch.
-    vectors, facts["full-loss"] = {"gradient": Array(gradient)}, loss
-    full_batch = (job.settings.train.batch_size or len(shard)) >= len(shard)
-    if job.settings.diagnostics != "estimate" and not (job.training.one_step and full_batch):
-        learner = job.borrow(arrays)
-        whole, facts["full-loss"] = learner.gradient(job.data, shard, key, 0)
-        job.give_back(learner, arrays)
-        vectors["full-gradient"] = Array(whole)
-    if job.data.target_scale:  # The loss that was differentiated, which is not the one reported.
-        learner = job.borrow(arrays)
-        facts["full-loss"] = learner.training_loss(job.data, shard, key)
-        job.give_back(learner, arrays)
-    answer = uplink.report(message, context, gradient, buffers, facts)
-    answer.content[protocol.VECTORS] = ArrayRecord(vectors)
-    return answer
-
-
-def measure_loss(message: Message, context: Context) -> Message:
-    """For diagnostics: the loss of the model on all of the device's examples."""
-    job, key = _job(message, context), uplink.key_of(message)
-    arrays = message.content[protocol.ARRAYS]
-    learner = job.borrow(arrays)
-    loss = learner.training_loss(job.data, job.shard(key.device), key)
-    job.give_back(learner, arrays)
-    return uplink.reply(message, {protocol.REPORT: MetricRecord({"loss": loss})})
+@lru_cache(maxsize=1)
+def _trainer(brief: str, own_root: str | None) -> Trainer:
+    told = json.loads(brief)
+    return Trainer(Settings.checked(told["settings"]), told["schema"], own_root)

@@ -7,11 +7,12 @@ import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from flwr.app import ConfigRecord, Context, Message
+from flwr.app import ConfigRecord, Context
 
-from spfl.channel import protocol
 from spfl.errors import SpflError
+from spfl.protocol import flower
 from spfl.usercode import sources
+from spfl.usercode.targets import locate
 
 if TYPE_CHECKING:
     from spfl.conf.schema import Settings
@@ -32,27 +33,24 @@ def enclosed(settings: "Settings") -> dict[str, ConfigRecord]:
     return {CODE: files} if files else {}
 
 
-def adopt(message: Message, context: Context) -> None:
-    """On a device: make the server's modules the ones that this message's step will import."""
-    content: Any = message.content
-    if CODE in content:
-        brief, files = json.loads(content[protocol.CONFIG]["brief"]), dict(content[CODE])
-        workdir = brief["settings"]["workdir"]
-        if not all(_has(workdir, name, text) for name, text in files.items()):
-            workdir = brief["settings"]["workdir"] = str(_unpacked(files))
-            content[protocol.CONFIG] = ConfigRecord(
-                {**content[protocol.CONFIG], "brief": json.dumps(brief)}
-            )
-        if codec := content[protocol.UPLINK].get("codec"):
-            context.state[CODE] = ConfigRecord(
-                {"workdir": workdir, "codec": json.loads(codec)["class"]}
-            )
-    elif CODE in context.state and content[protocol.UPLINK]["step"] == protocol.UPLOAD:
-        # This may be a new process, and it needs the codec.
-        from spfl.usercode.targets import locate
+def adopt(content: Any, context: Context) -> str:
+    """On a device: the run's brief, with a `workdir` in which the server's modules are found."""
+    if CODE not in content:
+        return content[flower.CONFIG]["brief"]
+    brief, files = json.loads(content[flower.CONFIG]["brief"]), dict(content[CODE])
+    settings = brief["settings"]
+    if not all(_has(settings["workdir"], name, text) for name, text in files.items()):
+        settings["workdir"] = str(_unpacked(files))
+    method = settings["method"]["_target_"]
+    context.state[CODE] = ConfigRecord({"workdir": settings["workdir"], "method": method})
+    return json.dumps(brief)
 
-        place: Any = context.state[CODE]
-        locate(place["codec"], "the method's codec", place["workdir"])
+
+def import_again(context: Context) -> None:
+    """Import the method's file, which may define its codec. This may be a new process."""
+    place: Any = context.state.get(CODE)
+    if place and not place["method"].startswith("spfl."):
+        locate(place["method"], "method._target_", place["workdir"])
 
 
 def _has(workdir: str, name: str, text: bytes) -> bool:

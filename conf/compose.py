@@ -15,6 +15,7 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from spfl.channel.trace import Trace
+from spfl.conf.methods import checked_options
 from spfl.conf.schema import PATHS, Settings
 from spfl.conf.settings_file import canonical, dotted, read_settings
 from spfl.errors import SettingError, suggest
@@ -161,8 +162,9 @@ def check(values: Overrides) -> Settings:
     strategy = locate(settings.method.target, "method._target_", workdir)
     if not hasattr(strategy, "Options"):
         raise SettingError(f"method._target_={settings.method.target} is not an UplinkStrategy.")
-    options = strategy.Options.checked(settings.method.arguments, "method.")
-    strategy.vet(settings, options)
+    if "name" in strategy.Options.model_fields:
+        raise SettingError("method.name is the method's name in reports. Rename that option.")
+    options = checked_options(strategy, settings.method.arguments, settings, "method.")
     tree["method"] |= options.model_dump()
     channel = settings.channel
     if channel.cell_file or channel.trace_file or channel.path_loss != "power_law":

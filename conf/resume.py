@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from spfl.conf import compose
-from spfl.conf.schema import Settings
+from spfl.conf.schema import PATHS, Settings
 from spfl.conf.settings_file import dotted, read_settings
 from spfl.errors import SettingError
 
@@ -34,10 +34,10 @@ def resolve(overrides: compose.Overrides, config_dirs: Sequence[str] = ()) -> Se
     if given.get("devices", 0) is None:
         del given["devices"]
     # Paths typed now are relative to where the user is now, and the saved ones are absolute.
-    settings = compose.check(saved | given | {"workdir": located.workdir})
-    if "workdir" not in given and Path(saved["workdir"]).is_dir():
-        settings = settings.model_copy(update={"workdir": saved["workdir"]})
-    return settings
+    here = Path(located.workdir)
+    given |= {n: str(here / Path(str(given[n])).expanduser()) for n in PATHS if given.get(n)}
+    stays = "workdir" not in given and Path(saved["workdir"]).is_dir()
+    return compose.check(saved | given | {"workdir": saved["workdir"] if stays else str(here)})
 
 
 def refusal(out: str, changed: dict[str, tuple[Any, Any]]) -> SettingError:

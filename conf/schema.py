@@ -2,6 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import (
     ConfigDict,
     Field,
@@ -10,12 +11,13 @@ from pydantic import (
     field_validator,
 )
 
-from spfl.channel.protocol import MAX_BITS, MAX_DEVICES
+from spfl.channel.vectors import Values
 from spfl.conf.examples import Data, Partition
 from spfl.conf.fields import Group, setting
 from spfl.conf.radio import DEFAULT_DEVICES as DEFAULT_DEVICES
 from spfl.conf.radio import Channel as Channel
 from spfl.conf.training import Task, Train
+from spfl.limits import MAX_BITS, MAX_DEVICES
 
 FORMAT_VERSION = 3
 """Of a run's folder: its settings, tables, summary and checkpoint."""
@@ -48,6 +50,12 @@ class Compute(Group):
     def _listed(cls, speeds: Any) -> Any:
         return speeds if isinstance(speeds, list | tuple) else [speeds]
 
+    def costs(self, devices: Values, processed: Values) -> tuple[Values, Values]:
+        """The seconds and joules that these devices need for so many examples each."""
+        speeds = np.array(self.cpu_hz)[devices % len(self.cpu_hz)]
+        cycles = self.cycles_per_example * processed
+        return cycles / speeds, self.capacitance * cycles * speeds**2
+
 
 class Quantizer(Group):
     """The paper's quantizer."""
@@ -74,15 +82,27 @@ class Server(Group):
     momentum: float = setting(0.0, "Heavy-ball momentum; Adam's β₁, where 0 means 0.9", ge=0, lt=1)
     decay: float = setting(1.0, "Factor on the server's step at each decay", gt=0, le=1)
     decay_every: int = setting(100, "Time between decays", "round", ge=1)
+    max_weight: float | None = setting(
+        3.0,
+        "Most that 1/q makes a round's arrivals weigh; null is the paper's rule, with no bound and "
+        "no device left out",
+        former=lambda stored: None,
+        gt=1,
+        le=1e30,
+    )
     timeout_s: float = setting(600.0, "Wait for the replies of one exchange", "s", gt=0, le=1e6)
     connect_timeout_s: float = setting(300.0, "Wait for devices to connect", "s", gt=0, le=1e6)
     patience: int = setting(5, "Stop after this long without a usable reply", "round", ge=1)
+
+    def sample_size(self, devices: int) -> int:
+        """How many of so many devices take part in a round."""
+        return max(round(self.fraction * devices), 1)
 
 
 class Target(Group):
     """Something named by `_target_`. Its other keys are its arguments."""
 
-    model_config = ConfigDict(extra="allow", populate_by_name=True)
+    model_config = ConfigDict(extra="allow")
 
     name: str = setting("custom", "The name in records and reports")
     target: str = Field(alias="_target_", description="The class or function that builds it")

@@ -2,21 +2,32 @@
 
 import json
 import shlex
+from dataclasses import replace
+from typing import Any
 
-from flwr.app import Context
+from flwr.app import ConfigRecord, Context
 from flwr.serverapp import Grid, ServerApp
 
 from spfl.client_app import simulation, user_code
+from spfl.client_app.training import brief_of
 from spfl.conf import compose, resume
 from spfl.conf.schema import Settings
 from spfl.errors import SettingError, SpflError
+from spfl.protocol import flower
+from spfl.protocol.messages import Model
 from spfl.server_app import summary
 from spfl.server_app.evaluation import Evaluator
-from spfl.server_app.loop import Run, build_strategy
+from spfl.server_app.loop import Player, Run
+from spfl.server_app.methods import build_server, refuse_hopeless_start
 from spfl.server_app.polling import InterruptibleGrid, SimulatedGrid, hasten_pulls
 from spfl.server_app.progress import RoundWatcher, meter
 from spfl.server_app.signals import stop_requests
 from spfl.store import folder
+from spfl.strategy.flower.cohort import FlowerCohort
+from spfl.strategy.flower.roster import Roster
+from spfl.strategy.flower.strategy import driver_of
+from spfl.strategy.round.ledger import Record
+from spfl.strategy.round.server import Server
 from spfl.workload import datasets
 
 app = ServerApp()
@@ -48,17 +59,40 @@ def _serve(grid: Grid, settings: Settings, launched: bool) -> None:
     simulation.ask_for_actors(settings)
     evaluator = Evaluator(settings, datasets.checked(settings, need_train=False))
     print(summary.introduce(evaluator.data), flush=True)
-    strategy = build_strategy(settings, evaluator.buffer_names)
-    strategy.enclose(user_code.enclosed(settings))
+    roster = Roster(settings.server.connect_timeout_s)
     if settings.devices is None:
-        settings = settings.model_copy(update={"devices": strategy.connect(grid)})
+        roster.gather(grid, None)
+        settings = settings.model_copy(update={"devices": roster.size})
+    server = build_server(settings, evaluator.initial, evaluator.buffer_names)
+    refuse_hopeless_start(settings, server)
+    config = ConfigRecord({"brief": brief_of(settings, evaluator.data.schema)})
+    records = {flower.CONFIG: config, **user_code.enclosed(settings)}
     with folder.claimed(settings) as path, stop_requests() as signalled:
-        run = Run(settings, evaluator, strategy, path)
+        run = Run(settings, evaluator, server, path)
         if not launched:  # The command has done this, and may since have asked for a stop.
             run.reopen()
         print(f"Folder    {path}", flush=True)
         kind = SimulatedGrid if simulation.is_driver() else InterruptibleGrid
         patient = kind(grid, lambda: signalled() or (path / folder.STOP).exists())
+        cohort = FlowerCohort(patient, roster, settings.server.timeout_s, records)
         with meter(settings.rounds, "round") as display:
-            facts = run.train(patient, RoundWatcher(display))
+            facts = run.train(cohort, _through_the_strategy(server, cohort), RoundWatcher(display))
     print(summary.describe(facts, path), flush=True)
+
+
+def _through_the_strategy(server: Server, cohort: FlowerCohort) -> Player:
+    """Rounds by the calls that Flower's own loop makes."""
+    strategy: Any = server.method
+    (driver := driver_of(strategy)).adopt(server, cohort)
+
+    def play(number: int, model: Model) -> Record:
+        if not cohort.roster.size:
+            cohort.roster.gather(cohort.grid, len(server.link))
+        grid, arrays = cohort.grid, flower.as_record(model)
+        requests = list(strategy.configure_train(number, arrays, ConfigRecord(), grid))
+        replies = grid.send_and_receive(requests, timeout=cohort.timeout_s)
+        arrays = strategy.aggregate_train(number, replies)[0]
+        assert driver.record is not None
+        return replace(driver.record, model=flower.as_model(arrays))
+
+    return play

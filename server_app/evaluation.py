@@ -31,7 +31,6 @@ class Evaluator:
         self._learners = [self._new_learner()]
         self._learner = learner = self._learners[0]
         self.initial, self.buffer_names = learner.weights.arrays(), learner.weights.buffer_names
-        learner.weights.buffers()  # So that a buffer that cannot travel is refused at once.
         self._metrics = Metrics(settings)
         self.metric_names = self._metrics.names
         # A running minimum starts at inf, and stays there until a device's buffers arrive.

@@ -3,61 +3,55 @@
 import shlex
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, closing, suppress
+from contextlib import closing, suppress
 from dataclasses import replace
+from logging import WARNING
 from pathlib import Path
 from typing import Any
 
-from flwr.app import Array, ArrayRecord, ConfigRecord
-from flwr.serverapp import Grid
+from flwr.common import log
 
-from spfl.channel.vectors import Values
-from spfl.client_app.training import brief_of
-from spfl.codecs.layout import view
 from spfl.conf.resume import CONFIG
-from spfl.conf.schema import Settings, Setup
+from spfl.conf.schema import Settings
 from spfl.errors import Diverged, SpflError
-from spfl.server_app import summary
-from spfl.server_app.diagnostics import Diagnosis
+from spfl.protocol.messages import Model
+from spfl.server_app.diagnostics import diagnose
 from spfl.server_app.evaluation import Evaluator
+from spfl.server_app.recorder import Recorder
 from spfl.server_app.resuming import starting_point
 from spfl.store import fingerprint, folder, tables
 from spfl.store.checkpoint import CHECKPOINT, Checkpoint
-from spfl.store.tables import DEVICES, ROUNDS, Table
+from spfl.store.migration import migrated_state
 from spfl.store.tail import is_tested, tail_scores
-from spfl.strategy.base import UplinkStrategy
-from spfl.usercode.targets import locate
+from spfl.strategy.round.cohort import Cohort
+from spfl.strategy.round.ledger import Record, new_faults
+from spfl.strategy.round.server import Server
 
 Watcher = Callable[[dict[str, float]], None]
 """Is shown each row of rounds.csv."""
-
-
-def build_strategy(settings: Settings, buffers: list[str]) -> UplinkStrategy:
-    """The one place where a method's name becomes a strategy."""
-    if settings.channel.target is not None:  # So that the channel finds it without a workdir.
-        locate(settings.channel.target, "channel._target_", settings.workdir)
-    kind = locate(settings.method.target, "method._target_", settings.workdir)
-    setup = {name: getattr(settings, name) for name in Setup.model_fields}
-    step, options = settings.train.learning_rate, settings.method.arguments
-    strategy = kind(step=step, buffers=buffers, **setup, **options)
-    strategy._in_an_app = False
-    return strategy
+Player = Callable[[int, Model], Record]
+"""Plays the round of that number."""
 
 
 class Run:
     """A run in its claimed folder, at its last checkpoint or at its start."""
 
     def __init__(
-        self, settings: Settings, evaluator: Evaluator, strategy: UplinkStrategy, path: Path
+        self, settings: Settings, evaluator: Evaluator, server: Server, path: Path
     ) -> None:
         self.settings, self.path = settings, path
-        self._evaluator, self._strategy = evaluator, strategy
+        self._evaluator, self._server = evaluator, server
         self._inputs = fingerprint.of(settings, evaluator.data)
         self._last = starting_point(path, settings, evaluator, self._inputs)
-        strategy.restore(self._last.state)
+        state = self._last.state
+        if self._last.version < 3:
+            ours = [
+                k.__name__ for k in type(server.method).__mro__ if k.__module__.startswith("spfl.")
+            ]
+            state = migrated_state(state, ours, server.optimiser.remembers)
+        server.restore(state)
         self._saved = self._last.round
-        self._config = ConfigRecord({"brief": brief_of(settings, evaluator.data.schema)})
-        self._tables: dict[str, Table] = {}
+        self._record: Record | None = None
         self._scores: dict[str, float] = {}
         self._faults: set[str] = set()
         self._unanswered = 0
@@ -69,60 +63,49 @@ class Run:
         if fingerprint.stored(self.path) is None:
             fingerprint.store(self.path, self._inputs)
 
-    def train(self, grid: Grid, watch: Watcher) -> dict[str, Any]:
+    def train(self, cohort: Cohort, play: Player, watch: Watcher) -> dict[str, Any]:
         """Run the remaining rounds, and return the summary."""
-        layouts = tables.columns(self._evaluator.metric_names, bool(self.settings.diagnostics))
-        with ExitStack() as stack:
-            for name, columns in layouts.items():
-                table = Table(self.path / name, self._last.table_sizes.get(name, 0), columns)
-                self._tables[name] = stack.enter_context(closing(table))
+        columns = tables.columns(self._evaluator.metric_names, bool(self.settings.diagnostics))
+        self._cohort = cohort
+        self._recorder = Recorder(self.path, columns, self._last.totals, self._last.table_sizes)
+        with closing(self._recorder):
             try:
-                arrays = ArrayRecord({name: Array(a) for name, a in self._last.model.items()})
-                self._strategy.prepare(arrays, self.settings.devices or 1)
                 if not self._last.round:
                     self._save()
-                while not self._over(self._last.round, self._last.totals):
-                    arrays, row = self._round(self._last.round + 1, arrays, grid)
-                    watch(row)
+                while not self._over(self._last.round, self._last.totals.get("time_s", 0)):
+                    watch(self._round(self._last.round + 1, play))
                 return self._finish()
             except SpflError as error:
                 raise self._ended_by(error) from error.__cause__
 
-    def _over(self, number: int, totals: dict[str, float]) -> bool:
+    def _over(self, number: int, clock_s: float) -> bool:
         budget = self.settings.airtime_s
-        spent = budget is not None and totals.get("time_s", 0) >= budget * (1 - 1e-9)
-        return spent or number >= self.settings.rounds
+        return (
+            budget is not None and clock_s >= budget * (1 - 1e-9)
+        ) or number >= self.settings.rounds
 
-    def _round(
-        self, number: int, arrays: ArrayRecord, grid: Grid
-    ) -> tuple[ArrayRecord, dict[str, float]]:
-        settings, strategy, started = self.settings, self._strategy, time.perf_counter()
-        requests = strategy.configure_train(number, arrays, self._config, grid)
-        theorem = settings.diagnostics != "estimate"
-        diagnosis = Diagnosis(strategy, theorem) if settings.diagnostics else None
-        replies = grid.send_and_receive(requests, timeout=settings.server.timeout_s)
-        arrays = strategy.aggregate_train(number, replies)[0] or arrays
-        outcome = strategy.outcome
-        assert outcome is not None
-        row = {
-            "round": number,
-            **outcome.summary,
-            **(diagnosis.finish(arrays) if diagnosis else {}),
-        }
-        row["wall_s"] = time.perf_counter() - started
-
-        model = {name: view(array) for name, array in arrays.items()}
-        totals, running = tables.added(self._last.totals, row)
-        last = self._over(number, totals)
-        row |= running | self._assess(model, row, last or is_tested(settings, number))
-        self._tables[DEVICES].append(outcome.devices)
-        self._tables[ROUNDS].append([row])
-        sizes = {name: table.size for name, table in self._tables.items()}
-        self._last = Checkpoint(number, model, dict(strategy.state), totals, sizes)
+    def _round(self, number: int, play: Player) -> dict[str, float]:
+        settings, recorder, started = self.settings, self._recorder, time.perf_counter()
+        record, figures = play(number, self._last.model), {}
+        for line in new_faults(self._record, record):
+            log(WARNING, "%s", line)
+        self._record = record
+        if settings.diagnostics:
+            figures = diagnose(
+                self._server, self._cohort, record, settings.diagnostics != "estimate"
+            )
+        row = recorder.row(record, time.perf_counter() - started) | figures
+        last = self._over(number, row["clock_s"])
+        row |= self._assess(record.model, row, last or is_tested(settings, number))
+        recorder.write(record, row)
+        sizes = {name: table.size for name, table in recorder.tables.items()}
+        self._last = Checkpoint(
+            number, {**record.model}, self._server.state(), recorder.totals, sizes
+        )
         if last or number % settings.checkpoint_every == 0:
             self._save()
-        self._note_faults(number, outcome.faults, answered=bool(row["devices"]))
-        return arrays, row
+        self._note_faults(number, record.faults, answered=bool(row["devices"]))
+        return row
 
     def _note_faults(self, number: int, faults: dict[int, str], answered: bool) -> None:
         """Keep each new traceback, and give up if no device has answered for too long."""
@@ -140,9 +123,7 @@ class Run:
                 * (reason in self._faults)
             )
 
-    def _assess(
-        self, model: dict[str, Values], row: dict[str, float], due: bool
-    ) -> dict[str, float]:
+    def _assess(self, model: Model, row: dict[str, float], due: bool) -> dict[str, float]:
         """The model's scores if a test is due. Raises `Diverged` if it has blown up."""
         judge = self._evaluator
         self._scores, sound = judge.measure(model) if due else {}, judge.finite(model)
@@ -154,7 +135,7 @@ class Run:
             raise self._diverged(model, int(row["round"]))
         return self._scores
 
-    def _diverged(self, model: dict[str, Values], number: int) -> Diverged:
+    def _diverged(self, model: Model, number: int) -> Diverged:
         self._scores = self._evaluator.measure(model)
         return Diverged(
             f"Training diverged in round {number}: the test loss is {self._scores['loss']:.3g}. "
@@ -165,9 +146,9 @@ class Run:
     def _save(self) -> None:
         if not self._evaluator.healthy(self._last.model):
             raise self._diverged(self._last.model, self._last.round)
-        for table in self._tables.values():
+        for table in self._recorder.tables.values():
             table.sync()
-        state = self._last.state | self._strategy.collect_device_states()
+        state = self._last.state | self._server.state_of_devices(self._cohort)
         replace(self._last, state=state).save(self.path / CHECKPOINT)
         self._saved = self._last.round
 
@@ -176,10 +157,10 @@ class Run:
         facts: dict[str, Any] = {"kind": type(error).__name__}
         if isinstance(error, Diverged):
             facts |= self._with_tail(self._scores, self.settings.rounds)
-            facts["assumes"] = self._strategy.assumed()
+            facts["assumes"] = self._server.assumed()
         else:
             # Devices that keep a state may be part of the way into the next round.
-            if self._last.round > self._saved and not self._strategy.codec.keeps_state:
+            if self._last.round > self._saved and not self._server.device_states.acks:
                 with suppress(SpflError):
                     self._save()
             out = shlex.quote(f"out={self.path}")
@@ -194,17 +175,13 @@ class Run:
         return scores | tail_scores(self.path, rounds, self.settings.eval_every, scores)
 
     def _finish(self) -> dict[str, Any]:
-        from spfl.store.picture import draw_run
-
         judge, last = self._evaluator, self._last
         facts: dict[str, Any] = self._with_tail(
             self._scores or judge.measure(last.model), last.round
         )
-        facts["rounds"], facts["metrics"] = last.round, judge.metric_names
         folder.write_json(self.path / "data.json", judge.data.preparation)
-        facts["model_sha256"] = folder.write_model(self.path, judge.serialised(last.model))
-        draw_run(self.path, self.settings)
-        data = judge.data.note, judge.data.warnings
-        facts |= summary.of_totals(self.settings, last.totals, self._strategy, *data)
-        folder.write_json(self.path / folder.SUMMARY, facts)
-        return folder.read_json(self.path / folder.SUMMARY)
+        facts |= {"rounds": last.round, "metrics": judge.metric_names}
+        facts |= {"data": judge.data.note, "warnings": list(judge.data.warnings)}
+        return self._recorder.finish(
+            self.settings, self._server, judge.serialised(last.model), facts
+        )

@@ -37,12 +37,13 @@ def starting_point(
         raise SpflError(f"{refusal} it has done {saved.round}, more than rounds={settings.rounds}.")
     if before is None and saved.inputs not in ("", _format_1_digest(settings, evaluator)):
         raise SpflError(f"{refusal} its channel.cell_file or its test data has changed.")
-    # Before format 3, a frozen parameter that the model updates was not among the buffers.
+    # Before format 3, the buffers lacked those beyond 32-bit floats, and frozen ones that change.
     lacking = {n: evaluator.initial[n] for n in evaluator.buffer_names if n not in saved.model}
-    saved = replace(saved, model=saved.model | lacking)
+    saved = replace(saved, model=lacking | saved.model)
     shapes = [{name: a.shape for name, a in m.items()} for m in (saved.model, evaluator.initial)]
     if shapes[0] != shapes[1]:
         raise SpflError(f"{refusal} the code of model._target_ now builds another model.")
+    saved = replace(saved, model={name: saved.model[name] for name in evaluator.initial})
     for name, size in saved.table_sizes.items():
         Table.refuse_short(path / name, size)
     # The loss that such a run recorded is no guide if its model changes its own weights.

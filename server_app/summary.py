@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from spfl.conf.schema import Settings
 from spfl.store.folder import PICTURE
-from spfl.strategy.base import UplinkStrategy
+from spfl.strategy.round.ledger import FAULTS, Record
+from spfl.strategy.round.server import Server
 
 if TYPE_CHECKING:
     from spfl.workload.datasets import Loaded
@@ -15,26 +16,21 @@ if TYPE_CHECKING:
 _RARE = 0.002
 
 
-def of_totals(
-    settings: Settings,
-    totals: dict[str, float],
-    strategy: UplinkStrategy,
-    data: str,
-    doubts: list[str],
-) -> dict[str, Any]:
-    """The summary's figures and warnings, from a run's running sums."""
+def warnings(
+    settings: Settings, totals: dict[str, float], server: Server, last: Record | None
+) -> list[str]:
+    """What a reader of the run's scores should know, from its running sums and its last round."""
     sent = totals["signs_sent"] + totals["moduli_sent"]
     lost = totals["signs_lost"] + totals["moduli_lost"]
-    warnings = list(doubts)
+    warnings = []
     # A method that knows the fade avoids losses by design.
-    may_lose = "fade" not in strategy.assumptions(strategy.options)
-    may_lose = may_lose and not strategy.make_link(settings.devices or 1).ideal
+    may_lose = not (server.knows_fade or server.link.ideal or totals.get("left_out"))
     if sent and may_lose and lost <= _RARE * sent:
         warnings.append(
             f"The channel lost {'almost ' * bool(lost)}nothing, so all methods will look alike. "
             "Lower channel.reference_gain_db; `spfl plan` shows the effect."
         )
-    absent = {name: int(totals[name]) for name in ("timeout", "error", "rejected")}
+    absent = {name: int(totals[name]) for name in FAULTS}
     if not sent and any(absent.values()):  # The channel may not be to blame.
         warnings.append("No packet was sent, so the model cannot learn.")
     elif totals["signs_sent"] - totals["signs_lost"] <= _RARE * totals["signs_sent"]:
@@ -49,17 +45,27 @@ def of_totals(
             f"{arrived:.0f} packets arrived where the channel's law promised {expected:.0f}, so "
             f"1/q is wrong. Check that draw and success of {settings.channel.target} agree."
         )
-    warnings += [*settings.channel.idle(), *strategy.warnings()]
+    warnings += [*settings.channel.idle(), *server.method.warnings()]
+    if left_out := totals.get("left_out", 0):
+        warnings.append(
+            f"In {100 * left_out / max(totals['devices'], 1):.2g}% of their turns, devices were "
+            "left out, since their links are so weak that they would cost more than they bring. "
+            "They are `silent` in devices.csv, and their data is not learnt from."
+        )
     if restarts := int(totals.get("restarted", 0)):
         times = "once" if restarts == 1 else f"{restarts} times"
         warnings.append(f"Devices restarted and lost their state {times}.")
     if any(absent.values()):  # It comes last, so that a run's last line says it.
-        warnings.append(_absences(absent, strategy))
+        warnings.append(_absences(absent, last))
+    return warnings
+
+
+def figures(settings: Settings, totals: dict[str, float]) -> dict[str, Any]:
+    """The summary's figures, from a run's running sums."""
     return {
         "method": settings.method.name,
         "seed": settings.seed,
         "devices": settings.devices,
-        "data": data,
         "sign_loss": totals["signs_lost"] / totals["signs_sent"] if totals["signs_sent"] else None,
         "modulus_loss": totals["moduli_lost"] / totals["moduli_sent"]
         if totals["moduli_sent"]
@@ -71,18 +77,15 @@ def of_totals(
         "allocation_s": totals["allocation_s"],
         "wall_s": totals["wall_s"],
         "solver_failures": int(totals["solver_failures"]),
-        **absent,
-        "restarted": restarts,
-        "assumes": strategy.assumed(),
-        "warnings": warnings,
+        **{name: int(totals.get(name, 0)) for name in (*FAULTS, "restarted")},
         "versions": {name: _version(name) for name in ("spfl", "flwr", "torch", "numpy")},
     }
 
 
-def _absences(absent: dict[str, int], strategy: UplinkStrategy) -> str:
+def _absences(absent: dict[str, int], last: Record | None) -> str:
     counts = ", ".join(f"{count} {name}" for name, count in absent.items() if count)
     text = f"Some devices were absent from rounds ({counts}); see devices.csv."
-    if (last := strategy.outcome) is not None and last.faults:
+    if last is not None and last.faults:
         text += f" The last round lacked {len(last.faults)} of its {len(last.devices)} devices."
     return text
 

@@ -5,24 +5,25 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from flwr.app import Array, ArrayRecord
 from matplotlib.figure import Figure
 from scipy.special import j0
 
 from spfl.channel.link import Link
 from spfl.channel.plan import Plan
+from spfl.channel.streams import Key
 from spfl.channel.trace import Trace
-from spfl.channel.vectors import Values
+from spfl.codecs import uncoded
 from spfl.codecs.sign_modulus import SignModulusCodec
-from spfl.conf.schema import DEFAULT_DEVICES, Channel, Settings
+from spfl.conf.schema import Channel, Settings
 from spfl.errors import SettingError
-from spfl.rehearsal import rehearse
-from spfl.server_app.loop import build_strategy
+from spfl.rehearsal import by_device, rehearse
+from spfl.server_app.methods import build_server
 from spfl.store import folder
 from spfl.store.picture import draw_cell
-from spfl.strategy.base import UplinkStrategy
-from spfl.strategy.round.overheads import computing, downlink_seconds
+from spfl.strategy.round.ledger import Record
+from spfl.strategy.round.server import Server
 from spfl.workload import datasets
+from spfl.workload.examples import Examples, listed
 from spfl.workload.learner import Learner
 from spfl.workload.local_training import LocalTraining
 
@@ -32,23 +33,28 @@ _FORMATS = dict.fromkeys(("distance_m", "power_dbm", "needed_power_dbm", "path_g
 _FORMATS |= {"sent_bits": ",.0f", "send_j": ".3g", "compute_s": ".3g", "compute_j": ".3g"}
 
 
-def prepared(settings: Settings) -> tuple[UplinkStrategy, int]:
-    """The method, fitted to the model and the cell, and a device's examples if they matter."""
+def rehearsed(settings: Settings, rounds: range) -> tuple[Server, list[Record]]:
+    """The method, fitted to the model and the cell, and its rounds with all devices in them."""
     if settings.data.name in _STANDARD:
         shape, examples = _STANDARD[settings.data.name]
-        sample, outputs = np.zeros((2, *shape), np.float32), 10
+        noise = Key(0).stream("plan").standard_normal((2, *shape), np.float32)
+        test = Examples(noise, np.zeros(2, int), list("0123456789"))
     else:
-        test = datasets.load(settings, "test")
-        sample, outputs = test.batch(np.zeros(2, int))[0], test.outputs
-        examples = (
-            len(datasets.load(settings, "train")) if settings.compute.cycles_per_example else 0
-        )
-    weights = Learner(settings, sample, outputs).weights
-    strategy = build_strategy(settings, weights.buffer_names)
-    arrays = ArrayRecord({name: Array(array) for name, array in weights.arrays().items()})
-    strategy.prepare(arrays, settings.devices or DEFAULT_DEVICES)
-    each = examples // len(strategy.link)
-    return strategy, min(each, settings.partition.samples_per_device or each)
+        test, costly = datasets.load(settings, "test"), settings.compute.cycles_per_example
+        examples = len(datasets.load(settings, "train")) if costly else 0
+    two = np.array([0, len(test) - 1])
+    learner = Learner(settings, test.batch(two)[0], test.outputs)
+    model = learner.weights.arrays()
+    learner.weights.load(model)
+    learner.gradient(test, two, Key(0), 0)  # This shows which buffers training changes.
+    buffers = learner.weights.buffer_arrays()
+    moved = [name for name, array in buffers.items() if uncoded.differs(model[name], array)]
+
+    everyone = settings.server.model_copy(update={"fraction": 1.0})
+    server = build_server(settings.model_copy(update={"server": everyone}), model, list(buffers))
+    each = examples // len(server.link)
+    each = min(each, settings.partition.samples_per_device or each)
+    return server, rehearse(server, model, moved, LocalTraining(settings).processed(each), rounds)
 
 
 def survey(link: Link, bits: tuple[int, int], retries: int, wanted_q: float) -> pd.DataFrame:
@@ -79,12 +85,12 @@ def show_plan(settings: Settings, wanted_q: float, picture: str | None) -> None:
     """Print the table and write the picture."""
     if not 1e-6 <= wanted_q <= 1 - 1e-9:
         raise SettingError(f"--wanted-q={wanted_q} is refused: it should be between 0 and 1.")
-    strategy, examples = prepared(settings)
     link, rounds = settings.channel.link(settings.devices, settings.seed), range(1, 1000)
     if isinstance(link.fading, Trace):
         rounds = range(1, settings.rounds + 1)
         link = link.in_round(settings.rounds)
-    costs, spent = _costs(settings, strategy, examples)
+    server, records = rehearsed(settings, rounds)
+    strategy, spent = server.method, _time_of(server, records[-1])
     if link.ideal:
         print(f"channel=ideal loses nothing: q and p are 1 for every device.\n{spent}")
         return
@@ -93,16 +99,21 @@ def show_plan(settings: Settings, wanted_q: float, picture: str | None) -> None:
     table = survey(link, bits, settings.method.arguments.get("sign_retransmissions", 0), wanted_q)
     if link.path_gain_db is not None:
         table["path_gain_db"] = link.path_gain_db
-    table = table.join(rehearse(strategy, strategy.link_in(rounds[-1]), rounds)).assign(**costs)
+    free = [] if settings.compute.cycles_per_example else ["compute_s", "compute_j"]
+    table = table.join(by_device(records).drop(columns=free))
     formats = {n: f"{{:{_FORMATS.get(n, '.4f')}}}".format for n in table.columns[1:]}
     print(f"Signs take {bits[0]:,} bits and moduli {bits[1]:,}, at α = 0.5 and β = 1/{len(link)}.")
     print("one_packet is the chance that both arrive as one, as dds sends them.")
     print(
         f"sent_bits, arrives and send_j are those of method={settings.method.name}, on Gaussian "
-        f"gradients of equal norm. It assumes: {', '.join(strategy.assumed()) or 'nothing more'}."
+        f"gradients of equal norm. It assumes: {', '.join(server.assumed()) or 'nothing more'}."
     )
     print(*_radio_notes(settings.channel), spent, "", sep="\n")
     print(table.to_string(index=False, formatters=formats))
+    if weak := np.flatnonzero(~server.admitted).tolist():
+        print(
+            f"\nLeft out, since they would cost more than they bring: devices {listed(weak, 20)}."
+        )
     print(f"\nMean q {table.q.mean():.3f}, mean p {table.p.mean():.3f}.")
     print(
         f"For q ≥ {wanted_q:g} everywhere: channel.power_dbm={table.needed_power_dbm.max():.2f}"
@@ -118,20 +129,13 @@ def show_plan(settings: Settings, wanted_q: float, picture: str | None) -> None:
     print(f"Picture   {Path(picture).absolute()}")
 
 
-def _costs(
-    settings: Settings, strategy: UplinkStrategy, examples: int
-) -> tuple[dict[str, Values], str]:
-    """The columns on computing, and a line on a round's time."""
-    devices, columns = strategy.link.devices, {}
-    processed = np.full(len(devices), LocalTraining(settings).processed(examples))
-    seconds, joules = computing(settings.compute, devices, processed)
-    if settings.compute.cycles_per_example:
-        columns = {"compute_s": seconds, "compute_j": joules}
-    parts = downlink_seconds(strategy, devices.tolist()), seconds.max(), strategy.link.deadline_s
+def _time_of(server: Server, record: Record) -> str:
+    """A line on a round's time."""
+    parts = record.totals["downlink_s"], record.totals["compute_s"], server.link.deadline_s
     line = "A round takes {:.4g} s: {:.4g} down, {:.4g} computing and {:.4g} up."
-    if parts[0] and "memory on the server" in strategy.assumed():
+    if parts[0] and "memory on the server" in server.assumed():
         line += " From round 2 on, the server's memory goes down too."
-    return columns, line.format(sum(parts), *parts)
+    return line.format(sum(parts), *parts)
 
 
 def _radio_notes(channel: Channel) -> Iterator[str]:

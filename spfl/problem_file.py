@@ -11,10 +11,10 @@ from pydantic import Field, model_validator
 
 from spfl.channel.cell import Cell
 from spfl.channel.link import Link
-from spfl.channel.protocol import MAX_DEVICES
 from spfl.conf.fields import Group
 from spfl.conf.schema import Allocator, Channel
 from spfl.errors import SettingError, suggest
+from spfl.limits import MAX_DEVICES
 from spfl.readers.text import plain_name, read_text
 from spfl.strategy.allocation import allocator
 from spfl.strategy.allocation.problem import Problem

@@ -1,36 +1,70 @@
 """What a method would send and what a round would cost, on a made-up gradient with no training."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from spfl.channel.analog import power_shares
-from spfl.channel.link import Link
-from spfl.channel.released import Reported
 from spfl.channel.streams import Key
-from spfl.channel.transmission import draw_fade
-from spfl.strategy.round.allocate import as_known_to
-from spfl.strategy.round.method import Method
+from spfl.channel.transmission import transmit
+from spfl.codecs import uncoded
+from spfl.protocol.messages import Model, Report
+from spfl.strategy.round.allocate import allocate
+from spfl.strategy.round.carry import Delivery
+from spfl.strategy.round.cohort import Answers, Cohort
+from spfl.strategy.round.ledger import Record, account
+from spfl.strategy.round.report import report
+from spfl.strategy.round.server import Server
 
 # A method that knows the fade plans anew for each one, so its figures are means over this many.
 _FADES = 200
 
 
-def rehearse(method: Method, link: Link, rounds: range) -> pd.DataFrame:
-    """Each device's packet bits, chance of arrival and transmit joules, for one try.
+class _Alike(Cohort):
+    """Devices that all give one report."""
 
-    All devices have the same Gaussian gradient. The fades are those of `rounds`.
+    def __init__(self, devices: int, answer: Report) -> None:
+        self._devices, self._answer = devices, answer
+
+    def available(self) -> Sequence[int]:
+        return range(self._devices)
+
+    def ask(
+        self, step: str, messages: Mapping[int, Any], model: Model | None = None
+    ) -> Answers[Any]:
+        return Answers(dict.fromkeys(messages, self._answer), {})
+
+
+def rehearse(
+    server: Server, model: Model, buffers: Sequence[str], processed: int, rounds: range
+) -> list[Record]:
+    """The records of the last of `rounds`, played up to the packets, which are not made.
+
+    Every device has the same Gaussian gradient from `processed` examples, and changes `buffers`.
     """
-    seed, count = method.setup.seed, len(link)
-    gradient = Key(seed).stream("rehearsal").standard_normal(method.length, np.float32)
-    numbers = Reported(method.codec.report(gradient, method.reference(0), Key(seed))[1])
-    knows_fade, figures = "fade" in method.assumptions(method.options), []
-    for number in rounds[-_FADES if knows_fade else -1 :]:
-        fade = draw_fade(link, seed, number)
-        this_round = as_known_to(method, number, [1] * count, [numbers] * count, link, fade)
-        plan = method.allocate(this_round)
-        power, q = plan.packet_energy(), this_round.success(plan)[0]
-        if plan.analog:
-            norms = this_round.reports["squared-norm"]
-            power += power_shares(link, plan.analog, norms, fade.estimate)
-        figures.append([plan.base_bits + plan.refinement_bits, q, power * link.full_energy_j])
-    return pd.DataFrame(np.mean(figures, axis=0).T, columns=["sent_bits", "arrives", "send_j"])
+    key, layout = Key(server.setup.seed), server.layout
+    gradient = key.stream("rehearsal").standard_normal(layout.length, np.float32)
+    scalars = dict(server.codec.report(gradient, server.reference(0), key)[1])
+    sizes = {layout.names.index(name): uncoded.usual_bytes(model[name]) for name in buffers}
+    cohort, records = _Alike(len(server.link), Report(scalars, 1, processed, None, [], sizes)), []
+    for number in rounds[-_FADES if server.knows_fade else -1 :]:
+        planned = allocate(server, report(server, cohort, number, model))
+        found = planned.allocation
+        assert found is not None
+        one_try = replace(found.plan, retransmissions=0)
+        sent = transmit(found.round.link, one_try, found.fade, scalars.get("squared-norm", 0))
+        delivery = Delivery(found.round, found.plan, *found.round.success(found.plan), sent)
+        records.append(account(server, planned, delivery, None, model))
+    return records
+
+
+def by_device(records: list[Record]) -> pd.DataFrame:
+    """Each device's mean packet bits, chance of arrival, and costs. Joules are those of one try."""
+    rows = pd.DataFrame([row for record in records for row in record.devices])
+    rows["sent_bits"], rows["arrives"] = rows.sign_bits + rows.modulus_bits, rows.q
+    rows["send_j"] = rows.energy_j - rows.compute_j
+    return rows.groupby("device")[
+        ["sent_bits", "arrives", "send_j", "compute_s", "compute_j"]
+    ].mean()

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from spfl.channel.analog import energy_budget, real_uses
+from spfl.channel.link import Link
 from spfl.channel.plan import Analog, Plan
 from spfl.channel.sounding import chance_of_estimate
 from spfl.channel.streams import Key
@@ -18,11 +19,14 @@ from spfl.codecs.comb import comb
 from spfl.codecs.packets import BadReply, pack_floats, unpack_floats
 from spfl.conf import schema
 from spfl.errors import SettingError
+from spfl.strategy.allocation.coding_noise import HARM
 from spfl.strategy.base import UplinkStrategy
 from spfl.strategy.round import Arrival, Round
 
 _THRESHOLDS = np.geomspace(1e-7, 10, 130)[:, None]
 _ETAS = 80
+# The most that threshold · q² comes to under Rayleigh fading.
+_BEST_REACH = 0.18
 # Noise averages out over the rounds, and the absence of a device does not. So the bias of leaving
 # one out for good counts this many times as much.
 _PERSISTENCE = 100
@@ -62,9 +66,10 @@ class SignalCodec(Codec):
 
 
 class AirCompStrategy(UplinkStrategy):
-    """ĝ = Σ (w/q) · g over the devices whose fade passes their threshold, and noise.
+    """Rival: all devices send their gradients at once as analog signals, and the air adds them.
 
-    Buffers would not survive noise, so they go as packets, on a share of the band and the power.
+    ĝ = Σ (w/q) · g over the devices whose fade passes their threshold, and noise. Uncoded arrays
+    would not survive noise, so they go as packets, on a share of the band and the power.
     """
 
     codec: SignalCodec
@@ -72,9 +77,13 @@ class AirCompStrategy(UplinkStrategy):
 
     def make_codec(self) -> SignalCodec:
         """As many values as the band carries."""
-        self._aside = min(self.extra_bits / (self.extra_bits + self.length), 0.5)
-        uses = self.length if self.link.ideal else real_uses(self.link, 1 - self._aside)
+        self._most_aside = aside = min(self.extra_bits / (self.extra_bits + self.length), 0.5)
+        uses = self.length if self.link.ideal else real_uses(self.link, 1 - aside)
         return SignalCodec(self.length, min(uses, self.length))
+
+    def survey(self, link: Link) -> None:
+        """The share of band and power for the uncoded arrays."""
+        self._aside = min(self.extra_bits / (self.extra_bits + self.length), self._most_aside)
 
     def allocate(self, this_round: Round) -> Plan:
         """Silence the deep fades, and raise η until the weakest of the others is at full power."""
@@ -86,7 +95,8 @@ class AirCompStrategy(UplinkStrategy):
             thresholds = self._thresholds(this_round, loads, budget)
             q = chance_of_estimate(link, thresholds)
         sending = (fade >= thresholds) & (q > 0)
-        weights = np.divide(this_round.weights, q, out=np.zeros(len(q)), where=sending)
+        divisors = this_round.bounded(q, sending)
+        weights = np.divide(this_round.weights, divisors, out=np.zeros(len(q)), where=sending)
         weights /= this_round.weights[q > 0].sum() or 1
         wanted = weights**2 * this_round.reports["squared-norm"]
         eta = float(np.min((budget * fade)[wanted > 0] / wanted[wanted > 0], initial=1e300))
@@ -103,15 +113,18 @@ class AirCompStrategy(UplinkStrategy):
         """The one noisy sum, if any device sent."""
         assert plan.analog is not None
         left_out = [(plan.analog.chance == 0).sum(), len(this_round.devices)]
-        self.state["left out"] = self.state.get("left out", 0) + np.array(left_out)
+        self.state["aircomp/left out"] = self.state.get("aircomp/left out", 0) + np.array(left_out)
         return self.total(lambda heard: heard.weight * self.decode(heard), arrivals)
 
+    def relative_variance(self, link: Link, share: float) -> Values:
+        """The noise beside a device's signal, if that device is the one to limit η."""
+        return HARM * self.length / (2 * _BEST_REACH * np.maximum(energy_budget(link), 1e-100))
+
     def warnings(self) -> list[str]:
-        """Nothing makes up for a device that no fade would let send."""
-        left_out, turns = self.state.get("left out", (0, 1))
-        text = (
-            f"In {left_out / turns:.1%} of their turns, devices were too weak to send at any fade"
-        )
+        """Say how often devices were left out as too weak."""
+        left_out, turns = self.state.get("aircomp/left out", (0, 1))
+        share = f"{100 * left_out / turns:.2g}%"
+        text = f"In {share} of their turns, devices were too weak to send at any fade"
         return [f"{text}. The others stood in for them, which is a bias."] * bool(left_out)
 
     def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector | None:
@@ -121,7 +134,7 @@ class AirCompStrategy(UplinkStrategy):
 
     @classmethod
     def refuse(cls, setup: schema.Setup, options: Any) -> None:
-        """Maximum-ratio combining is matched to one device."""
+        """Refuse a band too narrow for one symbol, and several antennas."""
         if setup.channel.bandwidth_hz * setup.channel.deadline_s < 1:
             raise SettingError("method=aircomp needs a band and a deadline that carry one symbol.")
         if setup.channel.antennas > 1:

@@ -12,7 +12,10 @@ from spfl.strategy.round import Round
 
 
 class DDSStrategy(OnePacketStrategy):
-    """The paper leaves open how the gradients that arrive are weighted."""
+    """Baseline: equal bandwidth and one quantized packet for each device.
+
+    Lost packets are dropped.
+    """
 
     class Options(schema.Options):
         """DDS's settings."""

@@ -4,17 +4,17 @@ from dataclasses import replace
 
 from spfl.channel.link import Link
 from spfl.channel.plan import Plan
-from spfl.channel.protocol import MAX_BITS
 from spfl.channel.vectors import Values
 from spfl.codecs.whole import WholeCodec
 from spfl.conf import schema
 from spfl.conf.fields import setting
+from spfl.limits import MAX_BITS
 from spfl.strategy.one_packet import OnePacketStrategy
 from spfl.strategy.round import Round
 
 
 class ErrorFreeStrategy(OnePacketStrategy):
-    """It is charged the same time and energy as the others, and loses nothing."""
+    """Ceiling: quantized gradients that always arrive, charged the same time and energy as DDS."""
 
     class Options(schema.Options):
         """The settings of error-free training."""

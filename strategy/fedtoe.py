@@ -10,7 +10,6 @@ import numpy as np
 
 from spfl.channel.link import Link
 from spfl.channel.plan import Plan
-from spfl.channel.protocol import MAX_BITS
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values, Vector, squared_norm
 from spfl.codecs.base import Codec, Numbers, check_magnitudes
@@ -20,6 +19,8 @@ from spfl.codecs.quantizer import Quantizer
 from spfl.codecs.sign_modulus import SignModulusCodec
 from spfl.conf import schema
 from spfl.conf.fields import setting
+from spfl.limits import MAX_BITS
+from spfl.strategy.allocation.coding_noise import coding_variance
 from spfl.strategy.allocation.search import band_grid, least_cost_shares
 from spfl.strategy.base import UplinkStrategy
 from spfl.strategy.one_packet import imagined_arrivals, mean_of
@@ -86,10 +87,10 @@ class OrderedCodec(Codec):
 
 
 class FedTOEStrategy(UplinkStrategy):
-    """ĝ is the mean of what arrives. All devices are lost equally often, so none is favoured.
+    """Rival: band and bits are shared out so that all devices are lost equally often.
 
-    Where the whole gradient does not fit at that outage, the source has no answer. Raising the
-    outage would starve every device, so the weak one sends a part of its gradient instead.
+    ĝ is the mean of what arrives. Where the whole gradient does not fit at that outage, the source
+    has no answer. Raising the outage would starve every device, so the weak one sends a part.
     """
 
     codec: OrderedCodec
@@ -129,9 +130,16 @@ class FedTOEStrategy(UplinkStrategy):
     def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
         """The mean by examples."""
         cut = [(plan.orders["count"] < least).sum() for least in (self.length, 1)]
-        self.state["cut"] = self.state.get("cut", 0) + np.array([len(plan.beta), *cut])
+        self.state["fedtoe/cut"] = self.state.get("fedtoe/cut", 0) + np.array(
+            [len(plan.beta), *cut]
+        )
         arrived = sum(arrival.weight for arrival in arrivals)
         return self.total(lambda arrival: arrival.weight / arrived * self.decode(arrival), arrivals)
+
+    def relative_variance(self, link: Link, share: float) -> Values:
+        """A weak device sends a part of its gradient, at about 4 bits a value."""
+        chance = 1 - self.options.outage
+        return coding_variance(link, share, 4 * self.length, self.extra_bits, chance)
 
     def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector:
         """The codec has no bias, so only the weights need averaging."""
@@ -140,7 +148,7 @@ class FedTOEStrategy(UplinkStrategy):
 
     def warnings(self) -> list[str]:
         """Say where the source's method did not fit."""
-        turns, parts, nothing = self.state.get("cut", np.zeros(3))
+        turns, parts, nothing = self.state.get("fedtoe/cut", np.zeros(3))
         text = (
             f"At method.outage={self.options.outage:g}, the whole gradient did not fit with bits "
             f"enough in {parts / max(turns, 1):.0%} of the devices' turns, so a part was sent"

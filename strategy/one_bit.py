@@ -20,7 +20,7 @@ _TIE = 1e-6
 
 
 class OneBitStrategy(OnePacketStrategy):
-    """ĝ is a fixed magnitude times the vote, or the mean, of the signs that arrive."""
+    """Baseline: signs alone. ĝ is a fixed size times the vote, or mean, of those that arrive."""
 
     whole_packet = False
 

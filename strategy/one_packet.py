@@ -4,6 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
+from spfl.channel.link import Link
 from spfl.channel.plan import Plan
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values, Vector
@@ -53,6 +54,12 @@ class OnePacketStrategy(UplinkStrategy):
         ).mean(axis=0)
         return (factors @ np.asarray(gradients)).astype(np.float32)
 
+    def best_chance(self, link: Link, share: float) -> Values:
+        """That of the one packet on an even share, unless a subclass shares the band otherwise."""
+        bits = getattr(self.codec, "packet_bits", 0) + self.extra_bits
+        even = type(self).allocate is OnePacketStrategy.allocate
+        return np.exp(link.log_success(link.need(bits, np.full(len(link), share if even else 1))))
+
     def patterns(self, this_round: Round, plan: Plan, count: int) -> Values:
         """Imagined arrivals under this plan."""
         return imagined_arrivals(this_round, plan, self.setup.seed, count)
@@ -69,7 +76,8 @@ def weighted(weighting: str, this_round: Round, plan: Plan, arrived: Values) -> 
     """The arrivals' weights, divided by those `received`, by all `devices`, or by q as well."""
     weights = this_round.weights * arrived
     if weighting == "inverse_q":
-        return weights / np.maximum(this_round.link.success(plan)[0], 1e-300)
+        q = this_round.bounded(this_round.link.success(plan)[0], arrived)
+        return weights / np.maximum(q, 1e-300)
     return mean_of(weights) if weighting == "received" else weights
 
 

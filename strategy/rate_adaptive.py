@@ -12,6 +12,7 @@ from spfl.channel.vectors import Values, Vector
 from spfl.codecs.joined import JoinedCodec
 from spfl.conf import schema
 from spfl.conf.fields import setting
+from spfl.strategy.allocation.coding_noise import coding_variance
 from spfl.strategy.allocation.search import band_grid, least_cost_shares
 from spfl.strategy.base import UplinkStrategy
 from spfl.strategy.round import Arrival, Round
@@ -21,10 +22,11 @@ _BACK_OFFS = np.geomspace(0.02, 1.2, 14)
 
 
 class RateAdaptiveStrategy(UplinkStrategy):
-    """ĝ = Σ w · decoded / (the chance of sending and arriving), which has no bias.
+    """Rival: knowing the fade, each device sends as many rotated values as its link carries.
 
-    A packet's error grows as 1/fade, whose mean is infinite. So a weak device is silent in its
-    deepest fades, and counts for more in the others.
+    ĝ = Σ w · decoded / (the chance of sending and arriving), which has no bias. A packet's error
+    grows as 1/fade, whose mean is infinite. So a weak device is silent in its deepest fades, and
+    counts for more in the others.
     """
 
     codec: JoinedCodec
@@ -37,13 +39,12 @@ class RateAdaptiveStrategy(UplinkStrategy):
         silence: float = setting(0.2, "Share of its fades in which a weak device waits", ge=0, lt=1)
 
     def make_codec(self) -> JoinedCodec:
-        """The codec, and a table of its packets."""
-        codec = JoinedCodec(self.length)
-        self._sizes, self._inflation, self._signs, self._bits = codec.ways(self.extra_bits)
-        return codec
+        """Rotated values, in one packet of any size."""
+        return JoinedCodec(self.length)
 
     def survey(self, link: Link) -> None:
-        """The estimate below which each device is in its deepest fades."""
+        """Tabulate the packets, and the estimate below which a device is in a deep fade."""
+        self._sizes, self._inflation, self._signs, self._bits = self.codec.ways(self.extra_bits)
         self._deep = np.zeros(len(link))
         if self.options.silence:
             self._deep = link.quantile(1 - self.options.silence) * (1 - link.csi_error)
@@ -65,9 +66,19 @@ class RateAdaptiveStrategy(UplinkStrategy):
         return Plan(beta, sending * self._sizes[ways], orders=orders)
 
     def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
-        """`q` is 1 unless the fade was uncertain."""
-        turns = self._turns(this_round).tolist()
-        return self.total(lambda a: a.weight / (turns[a.index] * a.q) * self.decode(a), arrivals)
+        """Divide by the chance of sending, and by `q`, which is 1 unless the fade was uncertain."""
+        chances, arrived = self._turns(this_round), np.zeros(len(this_round.devices), bool)
+        for arrival in arrivals:
+            chances[arrival.index], arrived[arrival.index] = (
+                chances[arrival.index] * arrival.q,
+                True,
+            )
+        divisors = this_round.bounded(chances, arrived).tolist()
+        return self.total(lambda a: a.weight / divisors[a.index] * self.decode(a), arrivals)
+
+    def relative_variance(self, link: Link, share: float) -> Values:
+        """A weak device sends only some of its signs, each of which adds π/2 times its energy."""
+        return coding_variance(link, share, np.pi / 2 * self.length, self.extra_bits)
 
     def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector:
         """Given the fades, it is the sum over those that send."""

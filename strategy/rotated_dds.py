@@ -10,12 +10,14 @@ from spfl.channel.vectors import Values
 from spfl.codecs.joined import JoinedCodec
 from spfl.conf import schema
 from spfl.conf.fields import setting
+from spfl.strategy.allocation.coding_noise import coding_variance
+from spfl.strategy.base import UplinkStrategy
 from spfl.strategy.one_packet import OnePacketStrategy, weighted
 from spfl.strategy.round import Round
 
 
 class RotatedDDSStrategy(OnePacketStrategy):
-    """The rate is set by the losses that it causes, so that one value suits any gain."""
+    """Rival: DDS with rotated values, in the longest packet that is seldom enough lost."""
 
     codec: Any
 
@@ -28,16 +30,23 @@ class RotatedDDSStrategy(OnePacketStrategy):
         )
 
     def make_codec(self) -> Any:
-        """The codec, and a table of its packets."""
-        codec = JoinedCodec(self.length)
-        self._ways = codec.ways(self.extra_bits)
-        return codec
+        """Rotated values, in one packet of any size."""
+        return JoinedCodec(self.length)
 
     def survey(self, link: Link) -> None:
         """The longest packet that keeps to the outage, or else the shortest of all."""
-        share = np.array(1 / self.sample_size(len(link)))
-        q = np.exp(link.quick_log_success(link.need(self._ways[0][:, None], share))).mean(axis=1)
-        self._way = self._ways[:, max(int((q >= 1 - self.options.outage).sum()) - 1, 0)]
+        ways, share = self.codec.ways(self.extra_bits), np.array(1 / self.senders)
+        need = link.need(ways[0][:, None], share)
+        q = np.exp(link.quick_log_success(need))[:, self.admitted].mean(axis=1)
+        self._way = ways[:, max(int((q >= 1 - self.options.outage).sum()) - 1, 0)]
+
+    def relative_variance(self, link: Link, share: float) -> Values:
+        """A weak device sends only some of its signs, each of which adds π/2 times its energy."""
+        return coding_variance(link, share, np.pi / 2 * self.length, self.extra_bits)
+
+    def best_chance(self, link: Link, share: float) -> Values:
+        """That of the shortest packet."""
+        return UplinkStrategy.best_chance(self, link, share)
 
     def allocate(self, this_round: Round) -> Plan:
         """Even shares, and the same packet from all."""

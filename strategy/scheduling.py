@@ -14,7 +14,7 @@ from spfl.strategy.round import Round
 
 
 class SchedulingStrategy(OnePacketStrategy):
-    """It sees the round's fade before it allocates."""
+    """Baseline: knowing the fade, the server gives the band to the devices with the best gain."""
 
     assumes = ("fade",)
 

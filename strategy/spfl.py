@@ -1,29 +1,32 @@
 """SP-FL: Algorithm 2 of Yue et al., "Prioritizing Gradient Sign Over Modulus"."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
 
+from spfl.channel.link import Link, with_retries
 from spfl.channel.plan import Plan
 from spfl.channel.streams import Key
-from spfl.channel.vectors import Vector
+from spfl.channel.vectors import Values, Vector
 from spfl.codecs.packets import unpack_signs
 from spfl.codecs.sign_modulus import SignModulusCodec
 from spfl.conf import schema
 from spfl.conf.fields import setting
 from spfl.errors import SettingError
 from spfl.strategy.allocation import allocator
-from spfl.strategy.allocation.problem import SCA_MAX_DEVICES, Problem
+from spfl.strategy.allocation.problem import SCA_MAX_DEVICES, Problem, tempered_inverse
+from spfl.strategy.allocation.search import band_grid, least_cost_shares
 from spfl.strategy.base import UplinkStrategy
 from spfl.strategy.round import Arrival, Round
 
 
 class SPFLStrategy(UplinkStrategy):
-    """Signs and moduli travel apart, and signs whose moduli were lost are still used."""
+    """The paper's SP-FL: signs and moduli travel apart, and signs without moduli are still used."""
 
     codec: SignModulusCodec
+    __price = 0.0
 
     class Options(schema.Options):
         """SP-FL's settings."""
@@ -38,7 +41,8 @@ class SPFLStrategy(UplinkStrategy):
         """Step 5: minimise Σ G. An ideal channel leaves nothing to decide."""
         problem = self.problem(this_round)
         solve = allocator("uniform" if this_round.link.ideal else self.setup.allocator.name)
-        found = solve(problem, float(self.state.get("price", 0)) or None)
+        found = solve(problem, float(self.state.get("spfl/price", 0)) or None)
+        self.__price = found.price or 0.0  # The next round's search starts from it.
         notes = {"objective": problem.objective(found.alpha, found.beta)}
         notes["solver_failures"] = found.solver_failures
         if found.lower_bound is not None and found.price is not None:
@@ -54,11 +58,11 @@ class SPFLStrategy(UplinkStrategy):
 
         def term(arrival: Arrival) -> Vector:
             if arrival.refinement is None:
-                moduli = self._compensation(this_round, arrival.index)
+                moduli = self.__compensation(this_round, arrival.index)
             else:
                 moduli = self.codec.moduli(arrival.refinement)
                 if self.options.compensation == "local":
-                    self.state[f"moduli/{arrival.key.device}"] = moduli
+                    self.state[f"spfl/moduli/{arrival.key.device}"] = moduli
             signs = unpack_signs(arrival.base, self.length)
             signs *= moduli
             signs *= arrival.weight / arrival.q / total_weight
@@ -67,15 +71,15 @@ class SPFLStrategy(UplinkStrategy):
         estimate = self.total(term, arrivals)
         # A round in which nothing arrived says nothing about the moduli.
         if self.options.compensation in ("global", "local") and estimate.any():
-            self.state["moduli"] = np.abs(estimate)
-        self.state["price"] = np.array(plan.notes.get("price", 0.0))
+            self.state["spfl/moduli"] = np.abs(estimate)
+        self.state["spfl/price"] = np.array(self.__price)
         return estimate
 
     def reference(self, device: int) -> Vector | None:
         """ḡ. A device whose moduli never arrived gets the global one."""
         if self.options.compensation == "none":
-            return self._zeros
-        return self.state.get(f"moduli/{device}", self.state.get("moduli"))
+            return _zeros(self.length)
+        return self.state.get(f"spfl/moduli/{device}", self.state.get("spfl/moduli"))
 
     def make_codec(self) -> SignModulusCodec:
         """Signs, and stochastically quantized moduli."""
@@ -100,6 +104,21 @@ class SPFLStrategy(UplinkStrategy):
             self.options.sign_retransmissions,
         ).weighted(this_round.weights * len(this_round.devices))
 
+    def relative_variance(self, link: Link, share: float) -> Values:
+        """1/q − 1, for signs that have all the power, on the shares of the band that suit them."""
+        even = self.setup.allocator.name == "uniform"
+        grid = band_grid(len(link))
+        log_q = self.__log_chance(
+            link, np.minimum(grid * share * len(link), 1)[:, None], 2 if even else 1
+        )
+        variance = tempered_inverse(log_q) - 1
+        beta = np.full(len(link), 1 / len(link)) if even else least_cost_shares(grid, variance)
+        return variance[np.searchsorted(grid, beta * (1 + 1e-9)) - 1, np.arange(len(link))]
+
+    def best_chance(self, link: Link, share: float) -> Values:
+        """That of the signs, on the whole band."""
+        return np.exp(self.__log_chance(link, np.ones(len(link))))
+
     def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector | None:
         """Σ w · s ⊙ (p·|g| + (1 − p)·ḡ), over the devices whose signs can arrive."""
         if self.options.normalized:  # A ratio's mean has no closed form.
@@ -110,13 +129,13 @@ class SPFLStrategy(UplinkStrategy):
             zip(gradients, this_round.link.refinement(plan), strict=True)
         ):
             mean += weights[index] * (
-                p * g + (1 - p) * np.sign(g) * self._compensation(this_round, index)
+                p * g + (1 - p) * np.sign(g) * self.__compensation(this_round, index)
             )
         return mean
 
     @classmethod
     def assumptions(cls, options: Any) -> tuple[str, ...]:
-        """The server remembers ḡ."""
+        """Memory on the server, if ḡ comes from earlier rounds."""
         return (*cls.assumes, *["server_memory"] * (options.compensation in ("global", "local")))
 
     @classmethod
@@ -141,11 +160,17 @@ class SPFLStrategy(UplinkStrategy):
         if (setup.devices or 0) * setup.server.fraction > SCA_MAX_DEVICES:
             raise SettingError(f"allocator=sca is limited to {SCA_MAX_DEVICES} devices. Use dual.")
 
-    @cached_property
-    def _zeros(self) -> Vector:
-        return np.zeros(self.length, np.float32)
+    def __log_chance(self, link: Link, beta: Values, inverse_alpha: float = 1) -> Values:
+        need = link.need(self.codec.sign_bits + self.extra_bits, beta / 2) * inverse_alpha
+        return with_retries(link.quick_log_success(need), self.options.sign_retransmissions)
 
-    def _compensation(self, this_round: Round, index: int) -> Vector:
+    def __compensation(self, this_round: Round, index: int) -> Vector:
         key = Key(self.setup.seed, this_round.number, int(this_round.devices[index]))
         squared_norm = float(this_round.reports["squared-norm"][index])
         return self.codec.compensation(self.reference(key.device), squared_norm, key)
+
+
+@lru_cache(maxsize=1)
+def _zeros(length: int) -> Vector:
+    """One vector for all devices, so that it goes down once."""
+    return np.zeros(length, np.float32)

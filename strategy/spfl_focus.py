@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from spfl.channel.link import Link
 from spfl.channel.plan import Plan
 from spfl.channel.sounding import chance_given
 from spfl.channel.vectors import Values, Vector, squared_norm
@@ -11,6 +12,7 @@ from spfl.codecs import basis, sparse
 from spfl.codecs.focused import FocusedCodec, Guidance
 from spfl.conf import schema
 from spfl.conf.fields import setting
+from spfl.strategy.allocation.coding_noise import feedback_variance
 from spfl.strategy.base import UplinkStrategy
 from spfl.strategy.round import Arrival, Round
 
@@ -27,7 +29,10 @@ _NOTHING = np.zeros(0, np.float32)
 
 
 class SPFLFocusStrategy(UplinkStrategy):
-    """ĝ = Σ w · (forecast + decoded), turned back from the basis. What is lost stays owed."""
+    """Our method for weak links: the largest values in a learnt basis, with error feedback.
+
+    ĝ = Σ w · (forecast + decoded), turned back from the basis. What is lost is sent later.
+    """
 
     codec: FocusedCodec
     whole_packet = True
@@ -52,7 +57,7 @@ class SPFLFocusStrategy(UplinkStrategy):
 
     def shapes(self) -> list[list[int]]:
         """The tensors whose sides the basis turns."""
-        return [list(shape) for shape, _ in self.layout.parameters.arrays.values()]
+        return [list(shape) for shape in self.tensor_shapes]
 
     def reference(self, device: int) -> Vector:
         """The device's forecast and lead, and the basis if it may lack it."""
@@ -93,7 +98,7 @@ class SPFLFocusStrategy(UplinkStrategy):
         for index in np.flatnonzero(this_round.weights).tolist():
             device, weight = int(this_round.devices[index]), float(this_round.weights[index])
             if not this_round.reports["squared-norm"][index]:
-                self.state.pop(f"device/{device}", None)
+                self.state.pop(f"spfl_focus/device/{device}", None)
                 continue
             known = self._guidance(device).forecast
             coordinates[: len(known)] += weight * known
@@ -104,26 +109,30 @@ class SPFLFocusStrategy(UplinkStrategy):
                 coordinates += weight * decoded
                 forecast += self.forecast_gain * decoded[: len(forecast)]
             held = Guidance(self._edition, leads[index], forecast, _NOTHING)
-            self.state[f"device/{device}"] = held.packed()
+            self.state[f"spfl_focus/device/{device}"] = held.packed()
         estimate = self.codec.basis(self._basis).inverse(coordinates)
         self._learn(estimate, this_round.number)
         return estimate
 
+    def relative_variance(self, link: Link, share: float) -> Values:
+        """Only a device that can send next to nothing is left out."""
+        return feedback_variance(link, share, self.extra_bits)
+
     @classmethod
     def assumptions(cls, options: Any) -> tuple[str, ...]:
-        """Both ends remember."""
+        """State on the device and memory on the server, and the fade if it is used."""
         return ("device_state", "server_memory", *["fade"] * options.use_fade)
 
     @property
     def _edition(self) -> int:
-        return int(self.state.get("edition", 0))
+        return int(self.state.get("spfl_focus/edition", 0))
 
     @property
     def _basis(self) -> Vector:
-        return self.state.get("basis", self._first_basis)
+        return self.state.get("spfl_focus/basis", self._first_basis)
 
     def _guidance(self, device: int) -> Guidance:
-        if (saved := self.state.get(f"device/{device}")) is None:
+        if (saved := self.state.get(f"spfl_focus/device/{device}")) is None:
             return Guidance(self._edition, 0.0, _NOTHING, self._basis)
         held = Guidance.read(saved)
         if held.edition == self._edition:
@@ -136,15 +145,15 @@ class SPFLFocusStrategy(UplinkStrategy):
             return
         summed: list[Values] = basis.moments(self._sides, estimate / np.float32(norm))
         for side, moment in enumerate(summed):
-            moment += _MOMENT_DECAY * self.state.get(f"moment/{side}", 0)
-            self.state[f"moment/{side}"] = moment
+            moment += _MOMENT_DECAY * self.state.get(f"spfl_focus/moment/{side}", 0)
+            self.state[f"spfl_focus/moment/{side}"] = moment
         if number not in _FIRST_EDITIONS and number % _EDITION_EVERY:
             return
         old = self.codec.basis(self._basis)
-        self.state["basis"] = basis.fit(self._sides, summed)
-        self.state["edition"] = np.array((self._edition + 1) % 2**24)
+        self.state["spfl_focus/basis"] = basis.fit(self._sides, summed)
+        self.state["spfl_focus/edition"] = np.array((self._edition + 1) % 2**24)
         new = self.codec.basis(self._basis)
-        for name in [name for name in self.state if name.startswith("device/")]:
+        for name in [name for name in self.state if name.startswith("spfl_focus/device/")]:
             held = Guidance.read(self.state[name])
             moved = new.forward(old.inverse(held.forecast))[: len(held.forecast)]
             self.state[name] = held._replace(forecast=moved).packed()

@@ -10,11 +10,12 @@ import numpy as np
 
 from spfl.channel.link import Link
 from spfl.channel.plan import Plan
-from spfl.channel.vectors import Vector
+from spfl.channel.vectors import Values, Vector
 from spfl.codecs.rotated import RotatedCodec
 from spfl.conf import schema
 from spfl.conf.fields import setting
 from spfl.errors import SettingError
+from spfl.strategy.allocation.coding_noise import coding_variance
 from spfl.strategy.allocation.least_error import LeastError
 from spfl.strategy.base import UplinkStrategy
 from spfl.strategy.round import Arrival, Round
@@ -25,7 +26,10 @@ STEADY = 0.25
 
 
 class SPFLPlusStrategy(UplinkStrategy):
-    """ĝ = Σ w · (M + C · decoded(g − M) / q), where M is the server's memory of a device, or 0."""
+    """Our SP-FL+: each device sends as many rotated signs as its link carries, with no bias.
+
+    ĝ = Σ w · (M + C · decoded(g − M) / q), where M is the server's memory of a device, or 0.
+    """
 
     codec: RotatedCodec
 
@@ -50,7 +54,7 @@ class SPFLPlusStrategy(UplinkStrategy):
 
     def reference(self, device: int) -> Vector | None:
         """M. The device subtracts it if that leaves less to send."""
-        return self.state.get(f"memory/{device}")
+        return self.state.get(f"spfl_plus/memory/{device}")
 
     def allocate(self, this_round: Round) -> Plan:
         """Minimise the mean squared error of ĝ, from the statistics of the channel alone."""
@@ -83,11 +87,15 @@ class SPFLPlusStrategy(UplinkStrategy):
                 updated = weight * decoded
                 if (memory := self.reference(arrival.key.device)) is not None:
                     updated += memory if arrival.index in anchors else (1 - weight) * memory
-                self.state[f"memory/{arrival.key.device}"] = updated
+                self.state[f"spfl_plus/memory/{arrival.key.device}"] = updated
             decoded *= arrival.weight / arrival.q
             return decoded
 
         return remembered + self.total(term, arrivals)
+
+    def relative_variance(self, link: Link, share: float) -> Values:
+        """A weak device sends only some of its signs, each of which adds π/2 times its energy."""
+        return coding_variance(link, share, np.pi / 2 * self.length, self.extra_bits)
 
     def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector | None:
         """The true mean, by construction. Without the rotation it is unknown."""
@@ -97,12 +105,12 @@ class SPFLPlusStrategy(UplinkStrategy):
 
     @classmethod
     def assumptions(cls, options: Any) -> tuple[str, ...]:
-        """The server remembers each device."""
+        """Memory on the server, if it keeps a running mean of each device."""
         return (*cls.assumes, *["server_memory"] * options.memory)
 
     @classmethod
     def refuse(cls, setup: schema.Setup, options: Any) -> None:
-        """The paper's allocators minimise another objective."""
+        """Refuse the paper's allocators, which minimise another objective."""
         if setup.allocator.name not in ("dual", "uniform"):
             raise SettingError(
                 f"allocator={setup.allocator.name} cannot serve method=spfl_plus. "

@@ -15,6 +15,7 @@ from spfl.codecs.base import Acknowledgement, Codec, Numbers, State, check_magni
 from spfl.codecs.packets import BadReply, pack_floats, unpack_floats
 from spfl.conf import schema
 from spfl.conf.fields import setting
+from spfl.strategy.allocation.coding_noise import feedback_variance
 from spfl.strategy.base import UplinkStrategy
 from spfl.strategy.round import Arrival, Round
 
@@ -116,7 +117,10 @@ def _largest(moduli: Vector, count: int) -> Values:
 
 
 class STCStrategy(UplinkStrategy):
-    """ĝ = Σ w · decoded, with no 1/q: what is lost comes in a later round."""
+    """Rival: the signs of the largest values, with error feedback.
+
+    ĝ = Σ w · decoded, with no 1/q: what is lost comes in a later round.
+    """
 
     codec: TernaryCodec
     assumes = ("device_state",)
@@ -147,6 +151,10 @@ class STCStrategy(UplinkStrategy):
         sure = link.log_success(link.need(8 * whole + self.extra_bits, beta)) > -1e-3
         size = np.where(sure | ((room >= whole) & (size == 0)), whole, size).astype(int)
         return Plan(beta, (size > 0) * (8 * size + self.extra_bits), orders={"bytes": size})
+
+    def relative_variance(self, link: Link, share: float) -> Values:
+        """Only a device that can send next to nothing is left out."""
+        return feedback_variance(link, share, self.extra_bits)
 
     def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
         """The weighted sum."""

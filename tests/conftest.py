@@ -44,3 +44,19 @@ def no_figures(monkeypatch):
     """A report without its figures, which take longer still."""
     monkeypatch.setattr("spfl.report.page._draw", lambda *_: ([], {}))
     monkeypatch.setattr("spfl.comparison.page._draw", lambda *_: ([], {}))
+
+
+@pytest.fixture
+def tap(monkeypatch):
+    """Put `around(call, step, memory, message)` around each step of the local engine's devices."""
+    from spfl.engines.local import LocalCohort
+
+    plain = LocalCohort._call
+
+    def install(around):
+        def tapped(self, shared, job):
+            return around(lambda *changed: plain(self, shared, changed), shared[0], *job)
+
+        monkeypatch.setattr(LocalCohort, "_call", tapped)
+
+    return install

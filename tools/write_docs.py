@@ -20,7 +20,10 @@ GROUPS = {
     ),
 }
 # Of a strategy's many members, those that a method replaces or calls.
-METHOD = "assumes make_codec allocate estimate reference survey refuse warnings decode total start"
+METHOD = (
+    "make_codec allocate estimate assumes version length segments tensor_shapes extra_bits "
+    "link codec reference survey relative_variance best_chance refuse warnings decode total start"
+)
 
 
 def signature(name, function):

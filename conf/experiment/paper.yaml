@@ -12,6 +12,8 @@ partition:
 train:
   learning_rate: 0.05
   batch_size: null
+server:
+  max_weight: null  # The paper's literal rule: every device sends, and 1/q has no bound.
 quantizer:
   bits: 3
 channel:

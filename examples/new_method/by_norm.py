@@ -7,7 +7,7 @@ class ByNorm(spfl.DDSStrategy):
     class Options(spfl.DDSStrategy.Options):
         exponent: float = 0.5
 
-    def allocate(self, now):
-        claim = now.reports["energy"] ** self.options.exponent + 1e-30
+    def allocate(self, this_round):
+        claim = this_round.reports["squared-norm"] ** self.options.exponent + 1e-30
         bits = self.codec.packet_bits + self.extra_bits
-        return spfl.Plan(beta=claim / claim.sum(), sign_bits=bits)
+        return spfl.Plan(beta=claim / claim.sum(), base_bits=bits)

@@ -1,12 +1,13 @@
 """What a codec is, and how a device learns which one to use."""
 
 import json
+import pkgutil
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
+from functools import lru_cache
 from typing import ClassVar
 
-from spfl.channel.released import Reported, keep_keywords
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values, Vector, squared_norm
 from spfl.codecs.packets import BadReply, unpack_floats
@@ -20,24 +21,25 @@ class Acknowledgement:
     """What became of the packets that a device sent when it last took part."""
 
     base_arrived: bool
+    """Whether the base packet got through, or its analog signal went into the sum."""
     refinement_arrived: bool
+    """Whether the refinement did too."""
     received: Vector
     """What the server decoded from them. It is zero if they were lost, or none were sent."""
     reference: Vector | None = None
     """The method's `reference` for this device, which came down with the acknowledgement."""
 
 
-@keep_keywords
 @dataclass(frozen=True)
 class Codec(ABC):
-    """The device's half of a method. Its fields must be JSON values: the server sends them."""
+    """Turns a gradient into packets on the device, and back on the server.
+
+    Its fields must be JSON values, since the server sends them to the devices.
+    """
 
     length: int
     reports: ClassVar[tuple[str, ...]] = ("squared-norm",)
     """The names in a report. Every value is finite and at least 0."""
-
-    def __init_subclass__(cls) -> None:
-        keep_keywords(cls)
 
     def recall(self, gradient: Vector, state: State, ack: Acknowledgement) -> tuple[Vector, State]:
         """The vector to code in place of the gradient, and the device's next state.
@@ -50,7 +52,7 @@ class Codec(ABC):
         self, gradient: Vector, reference: Vector | None, key: Key
     ) -> tuple[Values, Numbers]:
         """The array to keep for the upload, and the scalars that the allocator needs."""
-        return gradient, Reported({"squared-norm": squared_norm(gradient)})
+        return gradient, {"squared-norm": squared_norm(gradient)}
 
     @abstractmethod
     def encode(self, kept: Values, order: Numbers, key: Key) -> tuple[bytes, bytes]:
@@ -70,8 +72,18 @@ class Codec(ABC):
 
     def describe(self) -> str:
         """The class and its fields, as JSON."""
-        kind = type(self)
-        return json.dumps({"class": f"{kind.__module__}.{kind.__name__}", "fields": asdict(self)})
+        name = f"{type(self).__module__}.{type(self).__qualname__}"
+        return json.dumps({"class": name, "fields": asdict(self)})
+
+
+@lru_cache(maxsize=8)
+def described_codec(description: str) -> Codec:
+    """The inverse of `Codec.describe`."""
+    described = json.loads(description)
+    kind = pkgutil.resolve_name(described["class"])
+    if not (isinstance(kind, type) and issubclass(kind, Codec)):
+        raise TypeError(f"{described['class']} is not a Codec")
+    return kind(**described["fields"])
 
 
 def check_magnitudes(packet: bytes, count: int, limit: float) -> None:

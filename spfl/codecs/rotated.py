@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from spfl.channel.released import Reported
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values, Vector, inner, squared_norm
 from spfl.codecs import lloyd_max, packets
@@ -56,8 +55,8 @@ class RotatedCodec(Codec):
         if reference is not None:
             residual = gradient - reference
             if (left := squared_norm(residual)) < whole:
-                return residual, Reported({"squared-norm": left, "subtracted": 1.0})
-        return gradient, Reported({"squared-norm": whole, "subtracted": 0.0})
+                return residual, {"squared-norm": left, "subtracted": 1.0}
+        return gradient, {"squared-norm": whole, "subtracted": 0.0}
 
     def encode(self, kept: Vector, order: Numbers, key: Key) -> tuple[bytes, bytes]:
         """Code the first m rotated coordinates."""

@@ -6,7 +6,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from spfl.channel.released import Reported
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values, Vector, inner, squared_norm
 from spfl.codecs import packets
@@ -71,7 +70,7 @@ class SignModulusCodec(Codec):
         fill = self.compensation(reference, total, key)
         both, error = self.pack(gradient, moduli, key)
         values = total, squared_norm(fill), inner(moduli, fill), error
-        return both, Reported(dict(zip(self.reports, values, strict=True)))
+        return both, dict(zip(self.reports, values, strict=True))
 
     def encode(self, kept: Values, order: Numbers, key: Key) -> tuple[bytes, bytes]:
         """Moduli that get no power are not sent."""

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from spfl.channel.released import Reported
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values, Vector, squared_norm
 from spfl.codecs.base import Codec, Numbers
@@ -48,7 +47,7 @@ class WholeCodec(Codec):
             packet = codec.pack(gradient, np.abs(gradient), key)[0]
         else:
             packet = np.frombuffer(b"".join(codec.encode(gradient, fixed, key)), np.uint8)
-        return packet, Reported({"squared-norm": total})
+        return packet, {"squared-norm": total}
 
     def encode(self, kept: Values, order: Numbers, key: Key) -> tuple[bytes, bytes]:
         """Everything goes in the base packet."""

@@ -1,25 +1,29 @@
-"""Start a run on one of the engines. They share the ClientApp and the loop, and differ in Grid."""
+"""Start a run on one of the engines. They share the round and the devices' code."""
 
 import sys
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from spfl.client_app import training
-from spfl.client_app.app import app as client_app
+from spfl.client_app.training import Trainer
 from spfl.conf.schema import DEFAULT_DEVICES, Settings
 from spfl.engines import flower
-from spfl.engines.local import LocalGrid
+from spfl.engines.local import LocalCohort
+from spfl.errors import SettingError
 from spfl.server_app import summary
 from spfl.server_app.evaluation import Evaluator
-from spfl.server_app.loop import Run, Watcher, build_strategy
+from spfl.server_app.loop import Run, Watcher
+from spfl.server_app.methods import build_server, refuse_hopeless_start
 from spfl.server_app.progress import RoundWatcher, meter
 from spfl.server_app.signals import stop_requests
 from spfl.store import folder
+from spfl.strategy.base import UplinkStrategy
+from spfl.strategy.round.play import play
 from spfl.strategy.threads import cores
 from spfl.workload import datasets
 
@@ -31,8 +35,11 @@ def launch(settings: Settings, progress: bool) -> tuple[Path, dict[str, Any]]:
     folder.refuse_taken(settings)
     flower.refuse_unavailable(settings)
     evaluator = Evaluator(settings, datasets.checked(settings, need_train=True))
-    training.preload(training.brief_of(settings, evaluator.data.schema))
-    strategy = build_strategy(settings, evaluator.buffer_names)
+    trainer = Trainer(settings, evaluator.data.schema)  # Forked workers share its data.
+    server = build_server(settings, evaluator.initial, evaluator.buffer_names)
+    refuse_hopeless_start(settings, server)
+    if settings.engine == "local":
+        _refuse_flower_overrides(type(server.method))
     if progress:
         print(summary.introduce(evaluator.data), flush=True)
     for doubt in () if progress else evaluator.data.warnings:
@@ -41,26 +48,36 @@ def launch(settings: Settings, progress: bool) -> tuple[Path, dict[str, Any]]:
     with ExitStack() as stack:
         stop = stack.enter_context(stop_requests())
         with folder.claimed(settings) as path:
-            run = Run(settings, evaluator, strategy, path)
+            run = Run(settings, evaluator, server, path)
             run.reopen()
-            grid = None
+            cohort = None
             if settings.engine == "local":  # Before the meter, whose thread a fork must not meet.
-                grid = stack.enter_context(closing(local_grid(settings, stop)))
+                cohort = stack.enter_context(closing(local_cohort(settings, trainer, stop)))
             watch: Watcher = _unwatched
             if progress:
                 watch = RoundWatcher(stack.enter_context(meter(settings.rounds, "round")))
-            if grid is not None:
-                return path, run.train(grid, watch)
+            if cohort is not None:
+                return path, run.train(cohort, partial(play, server, cohort), watch)
         return path, flower.train(settings, path, watch, stop)
 
 
-def local_grid(settings: Settings, stop: Callable[[], bool]) -> LocalGrid:
+def local_cohort(settings: Settings, trainer: Trainer, stop: Callable[[], bool]) -> LocalCohort:
     """Workers are processes where forking is safe and there are cores to use."""
     devices = settings.devices or DEFAULT_DEVICES
+    workers = min(cores(settings.workers), devices)
     # On a machine with a GPU, torch's CUDA state and autograd threads do not survive a fork.
-    safe = sys.platform == "linux" and not torch.accelerator.is_available()
-    fork = safe and min(cores(settings.workers), devices) > 1
-    return LocalGrid(client_app, devices, settings.workers, stop, fork)
+    fork = workers > 1 and sys.platform == "linux" and not torch.accelerator.is_available()
+    return LocalCohort(trainer, devices, workers, fork, settings.server.timeout_s, stop)
+
+
+def _refuse_flower_overrides(method: type) -> None:
+    """The local engine sends no Flower messages, and would skip these in silence."""
+    for name in ("configure_train", "aggregate_train"):
+        if getattr(method, name) is not getattr(UplinkStrategy, name):
+            raise SettingError(
+                f"{method.__name__} replaces {name}, which only Flower's engines call. Put the "
+                "change into allocate or estimate, or use engine=simulation."
+            )
 
 
 def _unwatched(row: dict[str, float]) -> None:

@@ -3,7 +3,7 @@
 import re
 
 from spfl.channel.cell import Cell
-from spfl.channel.protocol import MAX_DEVICES
+from spfl.limits import MAX_DEVICES
 from spfl.readers import measurements, table
 from spfl.readers.measurements import Column
 from spfl.readers.text import read_text

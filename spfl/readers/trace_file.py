@@ -4,8 +4,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from spfl.channel.protocol import MAX_DEVICES
 from spfl.channel.vectors import Values
+from spfl.limits import MAX_DEVICES
 from spfl.readers import measurements, table
 from spfl.readers.measurements import Column
 from spfl.readers.text import read_text

@@ -30,6 +30,8 @@ class Checkpoint:
     table_sizes: dict[str, int] = field(default_factory=dict)
     inputs: str = ""
     """In format 1, which has no fingerprint: a digest of the cell and the test labels."""
+    version: int = FORMAT_VERSION
+    """The format that it was read in."""
 
     def save(self, path: Path) -> None:
         """Replace the file at `path` in one step."""
@@ -70,7 +72,7 @@ class Checkpoint:
         facts = json.loads(header["run"])
         model = {name: tensors.pop(f"model/{name}") for name in facts.pop("order")}
         state = {name.removeprefix("state/"): array for name, array in tensors.items()}
-        return cls(model=model, state=state, **facts)
+        return cls(model=model, state=state, version=int(version), **facts)
 
 
 def _digest(text: str, tensors: dict[str, Values]) -> str:

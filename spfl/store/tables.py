@@ -23,12 +23,14 @@ _COLUMNS = {
         "sign_received modulus_received attempts energy_j"
     ),
 }
+NOTES = ("objective", "lower_bound", "optimality_gap", "solver_failures")
+"""The only notes of a plan that are columns."""
 _DIAGNOSTICS = "gradient_energy estimate_error estimate_bias estimate_cosine loss_change bound"
 _IN_SUMMARY = ("rounds", "metrics", "method", "seed", "data", "kind", "sign_loss", "modulus_loss")
 _SUMMED = (
     *("time_s", "energy_j", "bits", "report_bits", "allocation_s", "wall_s", "solver_failures"),
     *("signs_sent", "signs_lost", "moduli_sent", "moduli_lost"),
-    *("devices", "timeout", "error", "rejected", "restarted", "signs_expected"),
+    *("devices", "timeout", "error", "rejected", "restarted", "left_out", "signs_expected"),
     *("downlink_s", "compute_s", "compute_j"),
 )
 

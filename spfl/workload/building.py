@@ -6,10 +6,10 @@ import warnings
 import torch
 from torch import nn
 
-from spfl.channel.protocol import MAX_PARAMETERS
 from spfl.channel.streams import Key
 from spfl.conf.schema import Settings
 from spfl.errors import SettingError
+from spfl.limits import MAX_PARAMETERS
 from spfl.usercode.targets import build, locate
 from spfl.workload.seeding import seeded
 

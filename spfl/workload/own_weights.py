@@ -43,12 +43,11 @@ class OwnWeights(Weights):
         self.buffer_names = [
             name
             for name, tensor in held.items()
-            if _real(tensor) and (name in moved or (name not in frozen and _fits_float32(tensor)))
+            if _real(tensor) and (name in moved or name not in frozen)
         ]
         self._shapes = {name: held[name].shape for name in self.buffer_names}
         self._fixed = {name: tensor for name, tensor in held.items() if name not in self._shapes}
         self._saved_names = {*model.state_dict(), *dict(model.named_parameters())}
-        self._inexact = [n for n in self._shapes if not _fits_float32(moved.get(n, held[n]))]
         self._refuse_changes(moved)
 
     def buffer_arrays(self) -> dict[str, Values]:
@@ -58,17 +57,8 @@ class OwnWeights(Weights):
             for name, shape in self._shapes.items()
         }
 
-    def buffers(self) -> Vector:
-        """The buffers, end to end, unless 32-bit floats would spoil one."""
-        if self._inexact:
-            raise SettingError(
-                f"The model's buffer {self._inexact[0]} changes in training, but holds values that "
-                "cannot be averaged as 32-bit floats, such as inf. Keep it finite and real."
-            )
-        return super().buffers()
-
     def fixed(self) -> dict[str, Tensor]:
-        """The frozen parameters, and constant buffers such as a mask that holds −inf."""
+        """The frozen parameters, and the buffers that are complex or sparse."""
         return self._fixed
 
     def load(self, arrays: Mapping[str, Values]) -> None:
@@ -156,7 +146,7 @@ class OwnWeights(Weights):
         for name in sorted(self._fixed.keys() & (changed.keys() - self._renormed)):
             raise SettingError(
                 f"The model's {name} changes in training, but is taken for a constant and does not "
-                "travel. Make it a buffer that holds finite real numbers."
+                "travel. Make it a buffer that holds real numbers."
             )
 
 
@@ -174,9 +164,3 @@ def _renormalises(layer: nn.Module) -> bool:
 
 def _real(tensor: Tensor) -> bool:
     return not tensor.is_complex() and tensor.layout == torch.strided
-
-
-def _fits_float32(tensor: Tensor) -> bool:
-    if tensor.is_floating_point():
-        return bool(tensor.float().isfinite().all())
-    return torch.equal(tensor.float().to(tensor.dtype), tensor)

@@ -40,11 +40,6 @@ class Weights:
         """Copies of the buffers, each in its own type, and bfloat16 as float32."""
         return {name: array_of(self._live(name)) for name in self.buffer_names}
 
-    def buffers(self) -> Vector:
-        """The buffers, end to end, as 32-bit floats."""
-        parts = [np.empty(0, np.float32), *self.buffer_arrays().values()]
-        return np.concatenate(parts, axis=None, dtype=np.float32)
-
     def fixed(self) -> dict[str, Tensor]:
         """The parameters and persistent buffers that never travel, since every side builds them."""
         return {}

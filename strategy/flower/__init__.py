@@ -1,1 +1,1 @@
-"""Flower's messages, the roster of nodes, and checks on replies. No method's maths is here."""
+"""Flower's side of a round: its messages, its nodes and FedAvg's arguments. No method is here."""

@@ -1,49 +1,70 @@
 """FedAvg's arguments with FedAvg's meaning, so that our strategies stand in for it in any app."""
 
 import inspect
-import json
+import sys
 from collections.abc import Iterable
 from logging import WARNING
 from numbers import Integral, Real
 from typing import Any
 
-from flwr.app import ConfigRecord, Message, MetricRecord, RecordDict
+from flwr.app import ConfigRecord, MetricRecord, RecordDict
 from flwr.common import log
 from flwr.serverapp.strategy import FedAvg
 
-from spfl.channel import protocol
+from spfl.conf import schema
 from spfl.errors import SettingError
-from spfl.records import record
 
-ARGUMENTS = tuple(inspect.signature(FedAvg).parameters)
+# Flower's older server, the one behind `server_fn`, has a FedAvg of its own.
+RENAMED = {
+    "fraction_fit": "fraction_train",
+    "min_fit_clients": "min_train_nodes",
+    "min_evaluate_clients": "min_evaluate_nodes",
+    "min_available_clients": "min_available_nodes",
+}
+_ONLY_OLDER = (
+    *("evaluate_fn", "on_fit_config_fn", "on_evaluate_config_fn", "accept_failures", "inplace"),
+    *("initial_parameters", "fit_metrics_aggregation_fn", "evaluate_metrics_aggregation_fn"),
+)
+ARGUMENTS = (*inspect.signature(FedAvg).parameters, *RENAMED, *_ONLY_OLDER)
 # FedAvg would wait for ever in a federation of one.
 _OUR_DEFAULTS: dict[str, Any] = {"min_evaluate_nodes": 1, "min_available_nodes": 1}
 
 
-class LikeFedAvg(FedAvg):
-    """Sampling, the names of records, and the app's own metrics."""
+class AppsFedAvg(FedAvg):
+    """The FedAvg that an app's arguments describe. It evaluates, and says how many are to train."""
 
-    def __init__(self, given: dict[str, Any]) -> None:
+    def __init__(self, given: dict[str, Any], server: schema.Server) -> None:
+        _refuse_impossible(given)
+        if given.get("fraction_fit") == 0:  # The older FedAvg still takes its minimum of clients.
+            given = given | {"fraction_fit": sys.float_info.min}
+        self.only_older = {name: given[name] for name in _ONLY_OLDER if name in given}
+        given = {RENAMED.get(n, n): v for n, v in given.items() if n not in _ONLY_OLDER}
+        if server.fraction < 1 and "fraction_train" in given:
+            raise SettingError("Give FedAvg's fraction of the nodes or server.fraction, not both.")
         super().__init__(**_OUR_DEFAULTS | given)
-        self._given, self._dropped = set(given), set[str]()
+        self._server, self._given, self._dropped = server, set(given), set[str]()
 
-    def nodes_to_train(self, usual: int, devices: int) -> int:
-        """How many to sample. It is `usual` unless the app has said how FedAvg should."""
+    @property
+    def least_nodes(self) -> int:
+        """The nodes that the app wants connected before a round, or 0 if it has not said."""
+        names = self._given & {"min_train_nodes", "min_available_nodes"}
+        return max((getattr(self, name) for name in names), default=0)
+
+    def sample_size(self, nodes: int) -> int:
+        """How many of so many connected nodes train."""
+        count = self._server.sample_size(nodes)
         if "fraction_train" in self._given:
-            usual = max(int(devices * self.fraction_train), min(self.min_train_nodes, devices))
-        return max(usual, self.least_nodes("min_train_nodes"))
+            count = max(int(nodes * self.fraction_train), min(self.min_train_nodes, nodes))
+        return max(count, self.min_train_nodes * ("min_train_nodes" in self._given))
 
-    def least_nodes(self, *names: str) -> int:
-        """The largest of these minimums that the app has set."""
-        return max((getattr(self, name) for name in self._given.intersection(names)), default=0)
-
-    def app_keys(self) -> str:
+    def record_names(self, older: bool) -> ConfigRecord:
         """For `uplink_mod`: where the app looks for the model and config, and puts its weight."""
-        return json.dumps([self.arrayrecord_key, self.configrecord_key, self.weighted_by_key])
+        names = {"arrays": self.arrayrecord_key, "config": self.configrecord_key}
+        return ConfigRecord({**names, "weight": self.weighted_by_key, "older": older})
 
-    def app_metrics(self, reports: Iterable[Message]) -> MetricRecord:
-        """The app's training metrics, over the devices that reported, as FedAvg would give them."""
-        contents = [content for content in map(app_records, reports) if content]
+    def train_metrics(self, replies: Iterable[RecordDict]) -> MetricRecord:
+        """The app's training metrics, as FedAvg would give them."""
+        contents = [content for content in replies if content]
         if contents and "train_metrics_aggr_fn" not in self._given:
             contents = self._shared_metrics(contents)
         found = self.train_metrics_aggr_fn(contents, self.weighted_by_key) if contents else None
@@ -70,21 +91,11 @@ class LikeFedAvg(FedAvg):
         return [RecordDict({"metrics": MetricRecord(metrics)}) for metrics in kept]
 
 
-def app_records(report: Message) -> RecordDict:
-    """What the app answered beside its model."""
-    return record(
-        RecordDict,
-        {
-            name.removeprefix(protocol.APP): held
-            for name, held in report.content.items()
-            if name.startswith(protocol.APP) and isinstance(held, MetricRecord | ConfigRecord)
-        },
-    )
-
-
-def refuse_impossible(given: dict[str, Any]) -> None:
+def _refuse_impossible(given: dict[str, Any]) -> None:
     """FedAvg checks none of its numbers."""
     for name, value in given.items():
+        if RENAMED.get(name) in given:
+            raise SettingError(f"Give {name} or {RENAMED[name]}, not both.")
         if name.startswith("fraction_") and not (
             isinstance(value, Real) and 0 <= float(value) <= 1
         ):

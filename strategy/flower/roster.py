@@ -15,8 +15,9 @@ from flwr.app import ConfigRecord, Message, RecordDict
 from flwr.common import log
 from flwr.serverapp import Grid
 
-from spfl.channel import protocol
 from spfl.errors import SpflError
+from spfl.limits import MAX_DEVICES
+from spfl.protocol import flower
 
 _POLL_S = 0.05
 # Once enough devices have answered, this long is left for the answers that are on their way,
@@ -31,7 +32,7 @@ _TRIES = 3
 
 def registered_device(name: str) -> int | None:
     """The device that a node's registered name binds it to, if any."""
-    found = re.fullmatch(rf"{protocol.PARTITION_ID}=([0-9]{{1,9}})", name)
+    found = re.fullmatch(rf"{flower.PARTITION_ID}=([0-9]{{1,9}})", name)
     return int(found[1]) if found else None
 
 
@@ -162,9 +163,9 @@ class Roster:
         if reply.has_error():
             self._refused[node] = ((reply.error.reason or "").strip() or "failed").splitlines()[-1]
             return
-        answer: Any = reply.content.config_records.get(protocol.UPLINK) or {}
-        device, size = answer.get(protocol.PARTITION_ID), answer.get(protocol.NUM_PARTITIONS, 0)
-        if answer.get("version") != protocol.VERSION:
+        answer: Any = reply.content.config_records.get(flower.UPLINK) or {}
+        device, size = answer.get(flower.PARTITION_ID), answer.get(flower.NUM_PARTITIONS, 0)
+        if answer.get("version") != flower.VERSION:
             self._refused[node] = "it runs another version of spfl, or lacks uplink_mod"
         elif type(device) is not int or device < 0 or type(size) is not int:
             self._refused[node] = "its partition-id is not a whole number from 0"
@@ -172,8 +173,8 @@ class Roster:
             self._refused[node] = f"it claims partition-id={device} with device {registered}'s key"
             if not self._refusals[node]:
                 log(WARNING, "Node %d was refused: %s.", node, self._refused[node])
-        elif size > protocol.MAX_DEVICES:
-            self._refused[node] = f"its num-partitions is above {protocol.MAX_DEVICES:,}"
+        elif size > MAX_DEVICES:
+            self._refused[node] = f"its num-partitions is above {MAX_DEVICES:,}"
         else:
             self._claims[node] = device
             self._refused.pop(node, None)
@@ -210,8 +211,8 @@ class Roster:
 
 def hello(node: int) -> Message:
     """The message that asks a node who it is. It costs a device next to nothing."""
-    content = RecordDict({protocol.UPLINK: ConfigRecord({"step": protocol.HELLO})})
-    return Message(content, node, protocol.MESSAGE_TYPE)
+    content = RecordDict({flower.UPLINK: ConfigRecord({"step": flower.HELLO})})
+    return Message(content, node, flower.MESSAGE_TYPE)
 
 
 def _listed(numbers: list[int]) -> str:

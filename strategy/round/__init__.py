@@ -1,5 +1,5 @@
-"""The round that every method shares. Begin at `play.py`; each of its stages has a file."""
+"""The round that every method shares. Begin at `play.py`. Nothing here knows of Flower."""
 
-from spfl.strategy.round.values import Arrival, Outcome, Round
+from spfl.strategy.round.values import Arrival, Round
 
-__all__ = ["Arrival", "Outcome", "Round"]
+__all__ = ["Arrival", "Round"]

@@ -1,79 +1,74 @@
-"""Allocate: tell the method what it may know, and take its plan."""
+"""Allocate: tell the method what it may know, and turn its plan into an order for each device."""
 
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from spfl.channel.analog import real_uses
-from spfl.channel.link import Link
 from spfl.channel.plan import Plan
-from spfl.channel.released import Reported, report_name
-from spfl.channel.transmission import Fade
-from spfl.codecs.base import Numbers
-from spfl.errors import SpflError
-from spfl.strategy.flower.devices import Answers
-from spfl.strategy.flower.replies import Report
-from spfl.strategy.round.method import Method
+from spfl.channel.streams import Key
+from spfl.channel.transmission import Fade, draw_fade, refuse_impossible
+from spfl.channel.vectors import Values
+from spfl.protocol.messages import Order
+from spfl.strategy.round.report import Reported
+from spfl.strategy.round.server import Server
 from spfl.strategy.round.values import Round
 
 
 @dataclass(frozen=True)
-class Planned:
+class Allocation:
     """A method's plan, what it was made from, and the time that it took."""
 
     round: Round
     plan: Plan
-    orders: dict[int, dict[str, float]]
-    """What each device that may send is told."""
+    fade: Fade
+    """The true one, which the method does not see."""
+    method_state: dict[str, Values]
     seconds: float
 
 
-def allocate(
-    method: Method, number: int, reports: Answers[Report], link: Link, fade: Fade
-) -> Planned:
-    """The plan for the devices that reported."""
-    answers = reports.answers.values()
-    examples, scalars = [a.examples for a in answers], [a.numbers for a in answers]
-    this_round = as_known_to(method, number, examples, scalars, link, fade)
+@dataclass(frozen=True)
+class Planned:
+    """A round before its upload. It has no allocation if no device is there to send."""
+
+    reported: Reported
+    allocation: Allocation | None = None
+    orders: dict[int, Order] = field(default_factory=dict)
+
+
+def allocate(server: Server, reported: Reported) -> Planned:
+    """The plan for the devices that reported, but for those that are left out."""
+    shown = server.shown(reported.reports)
+    reports = {device: report for device, report in shown.items() if server.admitted[device]}
+    if not reports:
+        return Planned(reported)
+    seed, number = server.setup.seed, reported.number
+    link = server.link.only(np.array(list(reports)))
+    fade = draw_fade(link, seed, number)
+    examples = np.array([report.examples for report in reports.values()], float)
+    this_round = Round(
+        number,
+        link.devices,
+        examples / examples.sum(),
+        {
+            name: np.array([r.scalars[name] for r in reports.values()])
+            for name in server.codec.reports
+        },
+        link,
+        fade.estimate if server.knows_fade else None,
+        server.setup.server.max_weight,
+    )
     started = time.perf_counter()
-    plan = method.allocate(this_round)
+    plan = server.method.allocate(this_round)
     seconds = time.perf_counter() - started
-    _refuse_impossible(link, plan)
-    return Planned(this_round, plan, _orders(link, plan), seconds)
+    refuse_impossible(link, plan)
 
-
-def as_known_to(
-    method: Method,
-    number: int,
-    examples: list[float],
-    scalars: Sequence[Numbers],
-    link: Link,
-    fade: Fade,
-) -> Round:
-    """The round as a method may know it. The lists have an entry for each device of the link."""
-    columns = {
-        name: np.array([numbers[name] for numbers in scalars])
-        for name in map(report_name, method.codec.reports)
-    }
-    known = fade.estimate if "fade" in method.assumptions(method.options) else None
-    weights = np.array(examples, float)
-    return Round(number, link.devices, weights / weights.sum(), Reported(columns), link, known)
-
-
-def _refuse_impossible(link: Link, plan: Plan) -> None:
-    if plan.beta.shape != (len(link),):
-        raise SpflError(f"The method planned for {plan.beta.size} devices; {len(link)} reported.")
-    if plan.retransmissions and not link.fading.redraws:
-        raise SpflError("The method retransmits, but this channel gives a new try no new fade.")
-    if plan.analog and plan.analog.symbols > real_uses(link, 1 - float(plan.beta.sum())):
-        raise SpflError("The method's analog signal does not fit the band and the deadline.")
-
-
-def _orders(link: Link, plan: Plan) -> dict[int, dict[str, float]]:
     columns = {"alpha": plan.alpha, "beta": plan.beta, **plan.orders}
-    return {
-        int(link.devices[index]): {name: float(column[index]) for name, column in columns.items()}
-        for index in np.flatnonzero(plan.senders).tolist()
+    rows = np.array([np.broadcast_to(c, len(link)) for c in columns.values()], float).T.tolist()
+    orders = {
+        device: Order(Key(seed, number, device), dict(zip(columns, row, strict=True)))
+        for device, row, sends in zip(reports, rows, plan.senders, strict=True)
+        if sends
     }
+    allocation = Allocation(this_round, plan, fade, dict(server.method.state), seconds)
+    return Planned(reported, allocation, orders)

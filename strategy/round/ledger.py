@@ -1,151 +1,141 @@
-"""Turn a finished round into rows for the records, where a base packet counts as signs."""
+"""The record of a finished round. In it, a base packet counts as signs."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from spfl.channel.vectors import Values
-from spfl.strategy.flower.devices import Answers, Fault
-from spfl.strategy.flower.replies import Report
+from spfl.channel.vectors import Values, Vector
+from spfl.protocol.messages import Model
 from spfl.strategy.round.allocate import Planned
-from spfl.strategy.round.fade import Delivery
-from spfl.strategy.round.method import Method
-from spfl.strategy.round.overheads import Overheads
-from spfl.strategy.round.step import Stepped
-from spfl.strategy.round.values import Model, Outcome
+from spfl.strategy.round.carry import Delivery
+from spfl.strategy.round.server import Server
 
-STATUSES = ("timeout", "error", "rejected")
+FAULTS = ("timeout", "error", "rejected")
 _SCALAR_BITS = 64
+_PACKETS = ("signs_sent", "signs_lost", "moduli_sent", "moduli_lost", "bits")
+_INTENDED = ("weight", "alpha", "beta", "q", "p", "sign_bits", "modulus_bits")
+_HAPPENED = ("sign_received", "modulus_received", "attempts", "energy_j")
 Row = dict[str, float | str]
 
 
-def account_for_silence(
-    method: Method, number: int, reports: Answers[Report], overheads: Overheads, model: Model
-) -> Outcome:
-    """The outcome of a round in which no device reported."""
-    rows = _attendance(method, number, reports, reports.faults)
-    totals = _with_overheads(_quiet_totals(method, reports, reports.faults), overheads)
-    return Outcome(totals, list(rows.values()), _reasons(reports.faults), model)
+@dataclass(frozen=True)
+class Record:
+    """All that a round leaves behind. Tables, diagnostics and `spfl plan` are written from it."""
+
+    number: int
+    totals: dict[str, float]
+    devices: list[Row]
+    """A row for each sampled device."""
+    notes: dict[str, float]
+    """The method's own figures. They are kept apart, so that they can have any name."""
+    faults: dict[int, str]
+    """Why each absent device was absent."""
+    planned: Planned
+    estimate: Vector | None
+    model: Model
+
+    @property
+    def metrics(self) -> dict[str, float]:
+        """Totals and notes together. A note that is named like a total gets a prefix."""
+        notes = {f"note_{n}" if n in self.totals else n: float(v) for n, v in self.notes.items()}
+        return notes | self.totals
+
+
+def new_faults(before: Record | None, record: Record) -> list[str]:
+    """A line for the log on each device that is newly absent. A traceback is shown only once."""
+    earlier, lines = before.faults if before else {}, []
+    told = set(earlier.values())
+    for device in sorted(record.faults.keys() - earlier):
+        reason = record.faults[device]
+        shown = reason.splitlines()[-1] if reason in told else reason
+        lines.append(f"Round {record.number} goes on without device {device}: {shown}")
+        told.add(reason)
+    return lines
 
 
 def account(
-    method: Method,
-    reports: Answers[Report],
-    overheads: Overheads,
+    server: Server,
     planned: Planned,
-    delivery: Delivery,
-    stepped: Stepped,
-) -> Outcome:
-    """The outcome of a round. Absent devices count as neither sent nor lost."""
-    faults, this_round = reports.faults | delivery.faults, delivery.round
-    present = np.array([device not in faults for device in reports.answers])
-    totals = _quiet_totals(method, reports, faults) | _traffic(planned, delivery, present)
-    losses = [report.loss for report in reports.answers.values() if report.loss is not None]
-    if len(losses) == len(present):
-        totals["train_loss"] = float((this_round.weights * losses).sum())
-    rows = _attendance(method, this_round.number, reports, faults)
-    for device, row in _sending(planned, delivery, present, method.whole_packet).items():
-        rows[device] |= row
-    for device, joules in overheads.compute_j.items():
-        rows[device]["energy_j"] = float(rows[device]["energy_j"]) + joules
-    return Outcome(
-        summary=_with_overheads(totals, overheads) | planned.plan.notes,
-        devices=list(rows.values()),
-        faults=_reasons(faults),
-        model=stepped.model,
-        estimate=stepped.gradient,
-        moments=stepped.moments,
-        arrived=delivery.acknowledged,
+    delivery: Delivery | None,
+    gradient: Vector | None,
+    model: Model,
+) -> Record:
+    """Count what a round sent and cost. Absent devices count as neither sent nor lost."""
+    reported, allocation = planned.reported, planned.allocation
+    reports, faults = reported.reports, reported.faults | (delivery.faults if delivery else {})
+    statuses, sampled = [fault.status for fault in faults.values()], sorted({*reports, *faults})
+    totals: dict[str, float] = {
+        "devices": len(sampled) - len(faults),
+        **{status: statuses.count(status) for status in FAULTS},
+        "restarted": sum(report.restarted for report in reports.values()),
+        "left_out": int(len(reports) - server.admitted[list(reports)].sum()),
+        "report_bits": _SCALAR_BITS * (len(server.codec.reports) + 1) * len(reports),
+        **dict.fromkeys((*_PACKETS, "energy_j"), 0),
+        "time_s": server.link.deadline_s,
+        "allocation_s": allocation.seconds if allocation else 0.0,
+    }
+    present = [report for device, report in reports.items() if device not in faults]
+    if present and None not in (losses := [report.loss for report in present]):
+        weights = np.array([report.examples for report in present], float)
+        totals["train_loss"] = float((weights / weights.sum() * np.array(losses)).sum())
+
+    rows: dict[int, Row] = {}
+    for device, distance in zip(
+        sampled, server.link.cell.distance_m[sampled].tolist(), strict=True
+    ):
+        rows[device] = {"round": reported.number, "device": device, "distance_m": distance}
+        rows[device]["status"] = "ok" if device in planned.orders else "silent"
+        rows[device] |= dict.fromkeys(_HAPPENED + _INTENDED * (device in reports), 0)
+    if delivery is not None:
+        here = np.array([device not in faults for device in delivery.round.devices.tolist()])
+        totals |= _traffic(delivery, here)
+        for device, row in _sending(delivery, here, server.method.whole_packet).items():
+            rows[device] |= row
+    for device, fault in faults.items():
+        rows[device]["status"] = fault.status
+
+    # The model goes down, the slowest device computes, and then all send.
+    processed = np.array([report.processed for report in reports.values()])
+    seconds, joules = server.setup.compute.costs(np.array(list(reports), int), processed)
+    for device, taken, spent in zip(reports, seconds.tolist(), joules.tolist(), strict=True):
+        rows[device] |= {"compute_s": taken, "compute_j": spent}
+        rows[device]["energy_j"] = float(rows[device]["energy_j"]) + spent
+    totals["downlink_s"], totals["compute_s"] = reported.downlink_s, float(seconds.max(initial=0))
+    totals["compute_j"] = sum(joules.tolist())
+    totals["time_s"] += totals["downlink_s"] + totals["compute_s"]
+    totals["energy_j"] += totals["compute_j"]
+
+    notes = allocation.plan.notes if allocation else {}
+    reasons = {device: fault.reason for device, fault in faults.items()}
+    return Record(
+        reported.number, totals, [*rows.values()], notes, reasons, planned, gradient, model
     )
 
 
-def _with_overheads(totals: dict[str, float], overheads: Overheads) -> dict[str, float]:
-    """The model goes down, the slowest device computes, and then all send."""
-    joules = sum(overheads.compute_j.values())
-    return totals | {
-        "downlink_s": overheads.downlink_s,
-        "compute_s": overheads.compute_s,
-        "compute_j": joules,
-        "time_s": overheads.downlink_s + overheads.compute_s + totals["time_s"],
-        "energy_j": joules + totals["energy_j"],
-    }
-
-
-def _reasons(faults: dict[int, Fault]) -> dict[int, str]:
-    return {device: fault.reason for device, fault in faults.items()}
-
-
-def _quiet_totals(
-    method: Method, reports: Answers[Report], faults: dict[int, Fault]
-) -> dict[str, float]:
-    """The round's totals before anything is sent."""
-    statuses, answers = [fault.status for fault in faults.values()], reports.answers.values()
-    return {
-        "devices": len(reports.asked) - len(statuses),
-        **{status: statuses.count(status) for status in STATUSES},
-        "restarted": sum(report.restarted for report in answers),
-        **dict.fromkeys(("signs_sent", "signs_lost", "moduli_sent", "moduli_lost", "bits"), 0),
-        "report_bits": sum(_SCALAR_BITS * (len(report.numbers) + 1) for report in answers),
-        "time_s": method.link.deadline_s,
-        "energy_j": 0.0,
-        "allocation_s": 0.0,
-    }
-
-
-def _traffic(planned: Planned, delivery: Delivery, present: Values) -> dict[str, float]:
-    plan, sent = planned.plan, delivery.transmission
-    bases, refinements = present & plan.senders, present & (plan.refinement_bits > 0)
+def _traffic(delivery: Delivery, here: Values) -> dict[str, float]:
+    plan, sent = delivery.plan, delivery.transmission
+    bases, refinements = here & plan.senders, here & (plan.refinement_bits > 0)
     return {
         "signs_sent": int(bases.sum()),
         "signs_lost": int((bases & ~sent.base_received).sum()),
-        "signs_expected": float(delivery.q[present].sum()),
+        "signs_expected": float(delivery.q[here].sum()),
         "moduli_sent": int(refinements.sum()),
         "moduli_lost": int((refinements & ~sent.refinement_received).sum()),
-        "bits": int(sent.bits[present].sum()),
-        "time_s": planned.round.link.deadline_s * int(sent.attempts[present].max(initial=1)),
-        "energy_j": float(sent.energy_j[present].sum()),
-        "allocation_s": planned.seconds,
+        "bits": int(sent.bits[here].sum()),
+        "time_s": delivery.round.link.deadline_s * int(sent.attempts[here].max(initial=1)),
+        "energy_j": float(sent.energy_j[here].sum()),
     }
 
 
-def _attendance(
-    method: Method, number: int, reports: Answers[Report], faults: dict[int, Fault]
-) -> dict[int, Row]:
-    """A row for each sampled device, as if it sent nothing."""
-    distances = method.link.cell.distance_m
+def _sending(delivery: Delivery, here: Values, whole: bool) -> dict[int, Row]:
+    """What each device was to send, and did. With `whole`, moduli share the base packet's fate."""
+    plan, sent, q = delivery.plan, delivery.transmission, delivery.q
+    moduli = sent.base_received if whole else sent.refinement_received & (plan.refinement_bits > 0)
+    intended = delivery.round.weights, plan.alpha, plan.band, q, q if whole else delivery.p
+    happened = sent.base_received.astype(int), moduli.astype(int), sent.attempts, sent.energy_j
+    columns = *intended, plan.base_bits, plan.refinement_bits, *(here * c for c in happened)
+    rows = zip(*(column.tolist() for column in columns), strict=True)
     return {
-        device: {
-            "round": number,
-            "device": device,
-            "distance_m": float(distances[device]),
-            "status": faults[device].status if device in faults else "ok",
-            **dict.fromkeys(("sign_received", "modulus_received", "attempts", "energy_j"), 0),
-        }
-        for device in reports.asked
+        device: dict(zip(_INTENDED + _HAPPENED, row, strict=True))
+        for device, row in zip(delivery.round.devices.tolist(), rows, strict=True)
     }
-
-
-def _sending(planned: Planned, delivery: Delivery, present: Values, whole: bool) -> dict[int, Row]:
-    """What each device was to send and did. With `whole`, moduli share the base packet's fate."""
-    plan, sent, this_round = planned.plan, delivery.transmission, delivery.round
-    q, p = delivery.q, delivery.p
-    intended = {
-        "weight": this_round.weights,
-        "alpha": plan.alpha,
-        "beta": plan.band,
-        "q": q,
-        "p": q if whole else p,
-        "sign_bits": plan.base_bits,
-        "modulus_bits": plan.refinement_bits,
-    }
-    happened = {
-        "sign_received": sent.base_received.astype(int),
-        "modulus_received": (sent.base_received if whole else sent.refinement_received).astype(int),
-        "attempts": sent.attempts,
-        "energy_j": sent.energy_j,
-    }
-    columns = {name: column.tolist() for name, column in (intended | happened).items()}
-    rows: dict[int, Row] = {}
-    for index, device in enumerate(this_round.devices.tolist()):
-        rows[device] = {n: columns[n][index] for n in (columns if present[index] else intended)}
-        if device not in planned.orders:
-            rows[device]["status"] = "silent"
-    return rows

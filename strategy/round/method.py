@@ -1,43 +1,25 @@
-"""What a method supplies to the round, and what it may rely on. It knows nothing of messages."""
+"""What a method supplies to the round, and what it may rely on."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 
 from spfl.channel.link import Link
 from spfl.channel.plan import Plan
-from spfl.channel.protocol import MAX_PARAMETERS
-from spfl.channel.released import keep_keywords
 from spfl.channel.vectors import Values, Vector
 from spfl.codecs.base import Codec
-from spfl.codecs.layout import Layout
 from spfl.conf import schema
-from spfl.errors import SettingError
 from spfl.strategy.round.values import Arrival, Round
 from spfl.strategy.threads import in_order
 
-ASSUMPTIONS = {
-    "fade": "current fade",
-    "synchronised": "synchronised devices",
-    "device_state": "state on the device",
-    "server_memory": "memory on the server",
-}
-
 # Shorter models decode so fast that threads only wait for each other.
 _THREADS_FROM = 500_000
-# Adam's step does not scale with the gradient, so the devices' step size says nothing about it.
-_ADAM_STEP = 0.003
 
 
-@keep_keywords
 class Method(ABC):
-    """A codec for the devices, an allocation, and an estimator.
-
-    A method keeps whatever must outlive a round in `state`, and writes there only in `estimate`;
-    checkpoints then need no more code.
-    """
+    """A codec for the devices, an allocation, and an estimator."""
 
     Options: ClassVar[type[schema.Options]] = schema.Options
     assumes: ClassVar[tuple[str, ...]] = ()
@@ -45,59 +27,33 @@ class Method(ABC):
     version: ClassVar[int] = 1
     """Raise it when the same settings give another result. Stored runs are then made again."""
     whole_packet: ClassVar[bool] = False
-    """Whether the base packet holds the moduli too."""
+    """Whether the base packet holds the moduli too. Only the records ask."""
 
-    def __init_subclass__(cls, **keywords: Any) -> None:
-        super().__init_subclass__(**keywords)
-        keep_keywords(cls)
+    # The server fills these in before it calls `make_codec`.
+    length: int
+    """The number of values in a gradient."""
+    segments: list[int]
+    """The lengths of the parts that the quantizer gives a range each."""
+    tensor_shapes: list[tuple[int, ...]]
+    """The shapes of the arrays that a gradient is made of."""
+    extra_bits: int
+    """The room that each base packet must leave for uncoded arrays in this round."""
+    link: Link
+    """The uplink of the whole cell."""
+    admitted: Values
+    """From `survey` on: whether each device of the cell takes part, or is left out as too weak."""
+    senders: float
+    """From `survey` on: how many of those a round has, on average."""
+    codec: Codec
+    """What `make_codec` returned."""
 
-    def __init__(self, step: float, settings: Mapping[str, Any]) -> None:
-        own = self.Options.model_fields
-        self.setup = schema.Setup.checked({n: v for n, v in settings.items() if n not in own})
-        self.options: Any = self.Options.checked({n: v for n, v in settings.items() if n in own})
-        self.vet(self.setup, self.options)
-        self.step = float(step)
+    def __init__(self, setup: schema.Setup, options: Any) -> None:
+        self.setup, self.options = setup, options
         self.state: dict[str, Values] = {}
-
-    @classmethod
-    def assumptions(cls, options: Any) -> tuple[str, ...]:
-        """`assumes`, for a method in which that depends on the options."""
-        return cls.assumes
-
-    @classmethod
-    def vet(cls, setup: schema.Setup, options: Any) -> None:
-        """Refuse what no method can combine, and then what this one cannot."""
-        channel, assumed = setup.channel, cls.assumptions(options)
-        if unknown := set(assumed) - ASSUMPTIONS.keys():
-            raise SettingError(f"A method may assume {', '.join(ASSUMPTIONS)}; not {min(unknown)}.")
-        other_law = channel.distribution != "rayleigh" or channel.shadowing_db
-        if (
-            "fade" in assumed
-            and channel.csi_error
-            and (other_law or channel.trace_file or channel.target)
-        ):
-            raise SettingError(
-                "channel.csi_error is modelled only for Rayleigh fading with no shadowing_db, "
-                "and this method uses the fade."
-            )
-        cls.refuse(setup, options)
-
-    @classmethod  # noqa: B027 (most methods refuse nothing)
-    def refuse(cls, setup: schema.Setup, options: Any) -> None:
-        """Raise `SettingError` for settings that this method cannot combine."""
 
     @abstractmethod
     def make_codec(self) -> Codec:
         """The devices' codec, for `length` parameters in `segments`."""
-
-    def reference(self, device: int) -> Vector | None:
-        """A vector that goes down to the device's codec with the model."""
-        return None
-
-    def downlink_values(self, devices: list[int]) -> int:
-        """The floats in these devices' references. What they share goes down once."""
-        vectors = {id(v): v for v in map(self.reference, devices) if v is not None and v.any()}
-        return sum(vector.size for vector in vectors.values())
 
     @abstractmethod
     def allocate(self, this_round: Round) -> Plan:
@@ -105,32 +61,7 @@ class Method(ABC):
 
     @abstractmethod
     def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
-        """ĝ from what got through, which may be nothing."""
-
-    def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector | None:
-        """E[ĝ] before this round's estimate, if it is known. Only diagnostics ask."""
-        return None
-
-    def survey(self, link: Link) -> None:  # noqa: B027 (most methods keep no tables)
-        """Tabulate what depends on the cell's law. It is called again whenever the law changes."""
-
-    def warnings(self) -> list[str]:
-        """What the run's summary should say about this method."""
-        return []
-
-    def make_link(self, devices: int) -> Link:
-        """The uplink of the whole cell."""
-        return self.setup.channel.link(devices, self.setup.seed)
-
-    def sample_size(self, devices: int) -> int:
-        """How many of the devices take part in a round."""
-        return max(round(self.setup.server.fraction * devices), 1)
-
-    def step_at(self, server_round: int) -> float:
-        """The server's step size after the decays so far."""
-        server = self.setup.server
-        step = server.learning_rate or (_ADAM_STEP if server.optimizer == "adam" else self.step)
-        return step * server.decay ** ((server_round - 1) // server.decay_every)
+        """ĝ from what got through, which may be nothing. Only this may write to `state`."""
 
     def decode(self, arrival: Arrival) -> Vector:
         """One device's gradient, as its codec reads it."""
@@ -144,25 +75,51 @@ class Method(ABC):
             total += vector
         return total
 
-    def fit(self, layout: Layout, devices: int) -> None:
-        """Take on a model's layout and a cell, before the first round."""
-        self.layout, sizes = layout, layout.parameters.sizes
-        self.length, self.extra_bits = sum(sizes), 32 * sum(layout.buffers.sizes)
-        if not 0 < self.length <= MAX_PARAMETERS:
-            raise SettingError(f"A model needs 1 to {MAX_PARAMETERS:,} parameters to train.")
-        self.segments = sizes if self.setup.quantizer.range == "tensor" else [self.length]
-        self.link = self.make_link(devices)
-        self.codec = self.make_codec()
-        self.survey(self.link)
+    # A method may leave all that follows as it is.
 
-    def link_in(self, number: int) -> Link:
-        """The cell's link as it is known before a round."""
-        if (link := self.link.in_round(number)) is not self.link:
-            self.link = link
-            self.survey(link)
-        return link
+    def reference(self, device: int) -> Vector | None:
+        """A vector that goes down to the device's codec with the model."""
+        return None
 
-    def assumed(self) -> list[str]:
-        """What it assumes, in words. A codec's state counts even if it was not declared."""
-        names = {*self.assumptions(self.options), *["device_state"] * self.codec.keeps_state}
-        return [words for name, words in ASSUMPTIONS.items() if name in names]
+    def downlink_values(self, devices: list[int]) -> int:
+        """The floats in these devices' references. What they share goes down once."""
+        vectors = {id(v): v for v in map(self.reference, devices) if v is not None}
+        return sum(vector.size for vector in vectors.values() if vector.any())
+
+    def survey(self, link: Link) -> None:  # noqa: B027 (most methods keep no tables)
+        """Tabulate what depends on the cell's law or `extra_bits`. A change calls it again."""
+
+    def relative_variance(self, link: Link, share: float) -> Values | None:
+        """The variance of each device's estimate over ‖g‖², on this mean share of the band.
+
+        A method that gives it has the devices left out that would cost more than they bring.
+        """
+        return None
+
+    def best_chance(self, link: Link, share: float) -> Values:
+        """Each device's best chance of getting any packet through, where `share` is the even one.
+
+        A run is refused if all are about 0.
+        """
+        return np.exp(link.log_success(link.need(64 + self.extra_bits, np.ones(len(link)))))
+
+    def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector | None:
+        """E[ĝ] before this round's estimate, if it is known. Only diagnostics ask."""
+        return None
+
+    def make_link(self, devices: int) -> Link:
+        """The uplink of a cell of so many devices."""
+        return self.setup.channel.link(devices, self.setup.seed)
+
+    def warnings(self) -> list[str]:
+        """What the run's summary should say about this method."""
+        return []
+
+    @classmethod
+    def assumptions(cls, options: Any) -> tuple[str, ...]:
+        """`assumes`, for a method in which that depends on the options."""
+        return cls.assumes
+
+    @classmethod  # noqa: B027 (most methods refuse nothing)
+    def refuse(cls, setup: schema.Setup, options: Any) -> None:
+        """Raise `SpflError` for settings that this method cannot combine."""

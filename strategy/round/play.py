@@ -1,36 +1,32 @@
 """One round: the body of the loop in the paper's Algorithm 2."""
 
-from collections.abc import Generator, Iterable
-
-from flwr.app import Message
-
-from spfl.channel.transmission import draw_fade
-from spfl.strategy.flower.devices import Devices
-from spfl.strategy.round.allocate import allocate
-from spfl.strategy.round.estimate import estimate
-from spfl.strategy.round.fade import carry
-from spfl.strategy.round.ledger import account, account_for_silence
-from spfl.strategy.round.method import Method
-from spfl.strategy.round.overheads import count_overheads
+from spfl.protocol.messages import Model, Packets
+from spfl.strategy.round.allocate import Planned, allocate
+from spfl.strategy.round.carry import carry
+from spfl.strategy.round.cohort import Answers, Cohort
+from spfl.strategy.round.ledger import Record, account
 from spfl.strategy.round.report import report
-from spfl.strategy.round.step import step
-from spfl.strategy.round.upload import Exchange, upload
-from spfl.strategy.round.values import Model, Outcome
-
-Playing = Generator[Exchange, Iterable[Message], Outcome]
+from spfl.strategy.round.server import Server
 
 
-def play(method: Method, devices: Devices, model: Model) -> Playing:
-    """Steps 3 to 7. It pauses once, at the upload, where Flower cuts a strategy's round in two."""
-    reports = report(method, devices)  # 3, 4: the model goes down, and norms come up
-    overheads = count_overheads(method, reports)
-    if not reports.answers:
-        return account_for_silence(method, devices.round, reports, overheads, model)
-    link = method.link_in(devices.round).only(reports.devices)
-    fade = draw_fade(link, method.setup.seed, devices.round)
-    planned = allocate(method, devices.round, reports, link, fade)  # 5: α and β
-    uploads = yield from upload(method, devices, reports, planned)  # 6: packets go out
-    delivery = carry(method.setup.seed, planned, uploads, fade)  # and some are lost
-    gradient = estimate(method, planned.plan, reports, delivery)  # 7: ĝ
-    stepped = step(method, devices.round, model, gradient, delivery.buffers)  # 7: w − η·ĝ
-    return account(method, reports, overheads, planned, delivery, stepped)
+def play(server: Server, cohort: Cohort, number: int, model: Model) -> Record:
+    """Steps 3 to 7. They come in two halves, since Flower has a strategy stop at the upload."""
+    planned = before_upload(server, cohort, number, model)
+    packets = cohort.upload(planned.orders)  # 6: the packets go out
+    return after_upload(server, planned, packets)
+
+
+def before_upload(server: Server, cohort: Cohort, number: int, model: Model) -> Planned:
+    """From the model to each device's order."""
+    reported = report(server, cohort, number, model)  # 3, 4: the model goes down, norms come up
+    if number == 1 and reported.reports:
+        server.refuse_hopeless()
+    return allocate(server, reported)  # 5: α and β
+
+
+def after_upload(server: Server, planned: Planned, packets: Answers[Packets]) -> Record:
+    """From the packets to the next model."""
+    delivery = carry(server, planned, packets)  # 6: some packets are lost
+    gradient, uncoded = server.estimate(planned.reported, delivery)  # 7: ĝ
+    model = server.step(planned.reported, gradient, uncoded)  # 7: w − η·ĝ
+    return account(server, planned, delivery, gradient, model)

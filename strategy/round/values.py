@@ -1,6 +1,6 @@
-"""The values that pass from one stage of a round to the next."""
+"""What a method is told in a round."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,13 +11,10 @@ from spfl.channel.streams import Key
 from spfl.channel.vectors import Values
 from spfl.codecs.base import Numbers
 
-Model = dict[str, Values]
-"""Parameters and buffers by name."""
-
 
 @dataclass(frozen=True)
 class Round:
-    """What a method knows of a round. Each array has an entry for each device that reported."""
+    """What a method knows of a round. Each array has an entry for each device that takes part."""
 
     number: int
     """Counted from 1."""
@@ -31,6 +28,7 @@ class Round:
     """Their radio: `need(bits, band)` is the fade that a packet needs; `capacity` inverts it."""
     fade: Values | None = None
     """The estimate of each base packet's fade. Only a method that assumes it is told."""
+    max_weight: float | None = None
 
     @property
     def known_fade(self) -> Values:
@@ -46,6 +44,17 @@ class Round:
         if self.fade is None:
             return self.link.success(plan)
         return success_given(self.link, self.fade, plan)
+
+    def bounded(self, q: Values, arrived: Values) -> Values:
+        """The q to divide by, so that those `arrived` weigh at most `server.max_weight` together.
+
+        Without a bound, one unlikely arrival could undo a run.
+        """
+        if self.max_weight is None:
+            return q
+        boost = arrived * (1 / np.maximum(q, 1e-200) - 1)
+        added, allowed = (self.weights * boost).sum(axis=-1, keepdims=True), self.max_weight - 1
+        return np.where(added > allowed, 1 / (1 + boost * allowed / np.maximum(added, allowed)), q)
 
     def without(self, gone: Values) -> "Round":
         """The round with the weight of the `gone` devices shared among the others."""
@@ -70,30 +79,4 @@ class Arrival:
     weight: float
     """Its share of the examples."""
     q: float
-    """The chance that it had of arriving."""
-
-    @property
-    def first(self) -> bytes:
-        """The released name of `base`."""
-        return self.base
-
-    @property
-    def second(self) -> bytes | None:
-        """The released name of `refinement`."""
-        return self.refinement
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """A finished round, for the records and for the next round."""
-
-    summary: dict[str, float]
-    devices: list[dict[str, float | str]]
-    faults: dict[int, str]
-    """Why each absent device was absent."""
-    model: Model
-    estimate: Values | None = None
-    moments: dict[str, Values] = field(default_factory=dict)
-    """The state of the server's optimiser."""
-    arrived: dict[int, bool] = field(default_factory=dict)
-    """The devices whose base packet got through, and whether their refinement did."""
+    """The chance that it had of arriving, after `Round.bounded`. It is safe to divide by."""

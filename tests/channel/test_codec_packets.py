@@ -31,7 +31,7 @@ def sent(codec, gradient=GRADIENT, order=ORDER):
 def test_a_codec_reports_what_it_promises_and_passes_its_own_check(codec):
     numbers = codec.report(GRADIENT, None, KEY)[1]
     assert tuple(numbers) == codec.reports and numbers["squared-norm"] == pytest.approx(ENERGY)
-    assert numbers["energy"] == numbers["squared-norm"] and not codec.keeps_state
+    assert not codec.keeps_state
     codec.check(*sent(codec), numbers)
     assert codec.decode(sent(codec)[0], None, ORDER, KEY).dtype == np.float32
     kept, diverged = codec.report(np.full(67, np.inf, np.float32), None, KEY)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from commands import ROOT
 from flwr.common import serde
+from grid import InProcess, through_flower
 from light import device_requirements, light_environment
 from loading import on_server
 
@@ -47,12 +48,12 @@ TaskIdentity.run_id = TaskIdentity.node_id = TaskIdentity.task_id = 1
 context = Context(1, 2, {"partition-id": 0, "data-root": "own.npz"}, RecordDict(), {})
 for step in ("train", "upload"):
     reply = app(serde.message_from_proto(Proto.FromString(open(step, "rb").read())), context)
-print(reply.content["uplink-vectors"]["first"].data.hex())
+print(reply.content["uplink"]["body"].hex())
 """
 
 
 @pytest.mark.usefixtures("no_picture")
-def test_a_device_trains_on_its_own_requirements_alone(tmp_path, monkeypatch):
+def test_a_device_trains_on_its_own_requirements_alone(tmp_path):
     rng, sent = np.random.default_rng(0), []
     x, y = rng.normal(size=(30, 4)), np.arange(30) % 2
     np.savez("own.npz", x_train=x[:20], y_train=y[:20], x_test=x[20:], y_test=y[20:])
@@ -64,12 +65,12 @@ def test_a_device_trains_on_its_own_requirements_alone(tmp_path, monkeypatch):
         sent.append(app(message, context))
         return sent[-1]
 
-    monkeypatch.setattr("spfl.engines.launch.client_app", recorded)
-    spfl.run("data=npz", "data.root=own.npz", "method=spfl_plus", devices=1, rounds=1, workers=1)
+    words = "data=npz", "data.root=own.npz", "method=spfl_plus", "devices=1", "rounds=1"
+    through_flower(*words, grid=InProcess(recorded, 1))
     python = light_environment(tmp_path / "env") / "python"
     absent = ["cvxpy", "pandas", "matplotlib", "sklearn", "torchvision"]
     said = subprocess.check_output([python, "-c", TRAIN, *absent], text=True)
-    assert bytes.fromhex(said) == sent[-1].content["uplink-vectors"]["first"].data != b""
+    assert bytes.fromhex(said) == sent[-1].content["uplink"]["body"] and len(said) > 200
 
 
 def test_a_device_without_pandas_says_how_to_read_a_table(monkeypatch):

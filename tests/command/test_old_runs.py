@@ -69,8 +69,8 @@ def test_a_released_sweep_is_found_extended_and_reported_as_one(launcher, capsys
 
 
 def test_a_report_repeats_the_warnings_of_its_runs(launcher):
-    assert main(["sweep", "rounds=2", "devices=2", "channel.power_dbm=-200", "out=s"]) == 0
-    assert "The channel lost everything" in Path("s/report.html").read_text("utf-8")
+    assert main(["sweep", "rounds=2", "devices=2", "channel.power_dbm=90", "out=s"]) == 0
+    assert "The channel lost nothing" in Path("s/report.html").read_text("utf-8")
 
 
 def test_a_run_is_known_by_what_differs_from_the_defaults():

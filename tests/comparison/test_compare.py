@@ -200,7 +200,13 @@ def test_a_run_that_diverges_counts_and_one_that_crashes_is_listed(launcher, cap
 
 def test_regression_goes_by_the_loss(launcher, no_figures):
     write_data(real=True)
-    found = compare("task=regression", "method=error_free,dds", "channel.power_dbm=-90", seeds=5)
+    found = compare(
+        "task=regression",
+        "method=error_free,dds",
+        "channel.power_dbm=-25",
+        "model.hidden=[60]",
+        seeds=5,
+    )
     assert found.score == "tail_loss" and found.verdicts.difference[0] < 0
     assert found.verdicts.verdict[0] == "better"  # Nothing of DDS's arrives.
     assert any(line.startswith("dds: The channel lost everything") for line in found.warnings)

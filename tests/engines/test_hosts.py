@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from commands import ROOT, wait_until
+from grid import InProcess, through_flower
 from hosts import FILES, Host, connect, server_programs
 from light import light_environment
 
@@ -89,24 +90,23 @@ def set_up(processes, root):
     return switch, server, devices
 
 
-def on_one_machine(hosts, monkeypatch):
-    """The first two rounds on the local engine, with each device on the files of its host."""
+def on_one_machine(hosts):
+    """The first two rounds in this process, with each device on the files of its host."""
 
     def device(message, context):
         own = hosts / f"device{context.node_config['partition-id']}/data"
         context.node_config["data-root"] = str(own)
         return app(message, context)
 
-    monkeypatch.setattr("spfl.engines.launch.client_app", device)
     data = Path(shutil.copytree(hosts / "server/data", "data")).absolute()
     shutil.copy(hosts / "device2/data/train.txt", data)  # This engine insists on a training set.
     words = "model._target_=my_model.Net", "data=custom", "data._target_=my_data.load"
-    place = {"data.root": str(data), "workdir": str(hosts / "server"), "out": f"{data}/run"}
-    return spfl.run(*OWN.split(), *words, place, devices=3, rounds=2, workers=1)
+    words += f"data.root={data}", f"workdir={hosts / 'server'}", "devices=3", "rounds=2"
+    return through_flower(*OWN.split(), *words, grid=InProcess(device, 3), out=f"{data}/run")
 
 
 @pytest.mark.usefixtures("no_picture")
-def test_the_guide_for_separate_machines(tmp_path, monkeypatch):
+def test_the_guide_for_separate_machines(tmp_path):
     with supervised(os.environ, str(tmp_path)) as processes:
         switch, server, devices = set_up(processes, tmp_path)
         run = server.files / "run"
@@ -160,7 +160,7 @@ def test_the_guide_for_separate_machines(tmp_path, monkeypatch):
     weights = result.devices.pivot(index="round", columns="device", values="weight").fillna(0)
     seen = {tuple(row) for row in weights.round(3).to_numpy().tolist()}
     assert seen == {(0.1, 0.3, 0.6), (0.143, 0, 0.857), (0.25, 0.75, 0)}
-    local = on_one_machine(tmp_path / "hosts", monkeypatch)
+    local = on_one_machine(tmp_path / "hosts")
     assert result.rounds.train_loss[:2].tolist() == local.rounds.train_loss.tolist()
     assert result.summary["restarted"] == 1 and result.summary["error"] == 0
     *_, restarted, absent = result.summary["warnings"]

@@ -3,41 +3,46 @@
 import json
 import shutil
 import time
-from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import pytest
 from commands import ROOT
-from flwr.app import ArrayRecord, ConfigRecord, Context, Message, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MetricRecord, RecordDict
+from flwr.clientapp import ClientApp
+from grid import InProcess
 from loading import settings_of
-from toy import device_app
 
 import spfl
-from spfl.client_app import uplink, user_code
-from spfl.engines.local import LocalGrid
+from spfl.client_app import user_code
 from spfl.server_app.polling import InterruptibleGrid
 from spfl.strategy.flower.roster import Roster
+from spfl.strategy.flower.strategy import driver_of
 from spfl.usercode.targets import locate
 
-TOY = device_app(np.ones((2, 8), np.float32), [1, 1])
+TOY = ClientApp(mods=[spfl.uplink_mod])
 
 
-class Network(LocalGrid):
+@TOY.train()
+def train(message, context):
+    content = {"a": ArrayRecord([np.ones(8, "f4")]), "m": MetricRecord({"num-examples": 1})}
+    return Message(RecordDict(content), reply_to=message)
+
+
+class Network(InProcess):
     """Node 3, which is device 1, misses the messages that `loses` picks."""
 
     def __init__(self, app=TOY, loses=lambda step: False):
-        super().__init__(app, 2, workers=1)
+        super().__init__(app, 2)
         self.loses, self.sent, self.waits = loses, [], []
 
     def push_messages(self, messages):
-        messages = list(messages)
         keys = super().push_messages(messages)
         for key, message in zip(keys, messages, strict=True):
             if message.metadata.dst_node_id == 3:
                 self.sent.append(message)
-                if self.loses(uplink.envelope(message)["step"]):
-                    del self._unpulled[key]
+                if self.loses(message.content["uplink"]["step"]):
+                    del self.replies[key]
         return keys
 
     def send_and_receive(self, messages, *, timeout=None):
@@ -47,9 +52,9 @@ class Network(LocalGrid):
 
 
 def test_a_lost_greeting_is_repeated():
-    with closing(Network(loses=lambda step: len(grid.sent) == 1)) as grid:
-        (roster := Roster(timeout_s=4)).gather(grid, 2)
-        assert roster.connected() == [0, 1] and len(grid.sent) == 2
+    grid = Network(loses=lambda step: len(grid.sent) == 1)
+    (roster := Roster(timeout_s=4)).gather(grid, 2)
+    assert roster.connected() == [0, 1] and len(grid.sent) == 2
 
 
 def test_a_failed_greeting_is_repeated():
@@ -58,35 +63,32 @@ def test_a_failed_greeting_is_repeated():
             raise RuntimeError("not yet")
         return TOY(message, context)
 
-    with closing(Network(app)) as grid:
-        (roster := Roster(timeout_s=300)).gather(grid, 2)
-        assert roster.connected() == [0, 1] and len(grid.sent) == 2
+    (roster := Roster(timeout_s=300)).gather(grid := Network(app), 2)
+    assert roster.connected() == [0, 1] and len(grid.sent) == 2
 
 
 def test_a_node_that_comes_back_as_another_device_is_not_taken_for_the_old_one():
-    with closing(Network()) as grid:
-        (roster := Roster(timeout_s=300)).gather(grid, 2)
-        context = grid.contexts.pop(3)
-        del grid.contexts[2]
-        roster.refresh(grid)
-        context.node_config["partition-id"] = 0
-        grid.contexts[3] = context
-        roster.refresh(grid)
+    (roster := Roster(timeout_s=300)).gather(grid := Network(), 2)
+    context = grid.contexts.pop(3)
+    del grid.contexts[2]
+    roster.refresh(grid)
+    context.node_config["partition-id"] = 0
+    grid.contexts[3] = context
+    roster.refresh(grid)
     assert roster.nodes[0] == 3 and roster.online(0) and not roster.online(1)
 
 
 def test_a_silent_node_gets_no_heap_of_rounds_and_may_have_a_fast_clock():
     strategy, arrays = spfl.DDSStrategy(workers=1), ArrayRecord([np.zeros(8, "f4")])
-    with closing(Network()) as inner:
-        grid, absent = InterruptibleGrid(inner, lambda: False), []
-        strategy.connect(grid)
-        for number, cut_off in enumerate([False, True, True, True, False], 1):
-            inner.loses, strategy._timeout_s = lambda _, c=cut_off: c, 0.1 if cut_off else 600
-            requests = strategy.configure_train(number, arrays, ConfigRecord(), grid)
-            strategy.aggregate_train(number, grid.send_and_receive(requests, timeout=600))
-            absent.append(list(strategy.outcome.faults))
+    inner, driver, absent = Network(), driver_of(strategy), []
+    grid = InterruptibleGrid(inner, lambda: False)
+    for number, cut_off in enumerate([False, True, True, True, False], 1):
+        inner.loses, driver.timeout_s = lambda _, c=cut_off: c, 0.1 if cut_off else 600
+        requests = strategy.configure_train(number, arrays, ConfigRecord(), grid)
+        strategy.aggregate_train(number, grid.send_and_receive(requests, timeout=600))
+        absent.append(list(driver.record.faults))
     assert absent == [[], [1], [1], [1], []]
-    steps = " ".join(uplink.envelope(message)["step"] for message in inner.sent)
+    steps = " ".join(message.content["uplink"]["step"] for message in inner.sent)
     assert steps == "hello train upload train hello hello hello train upload"
     in_ten_hours = time.time() + 10 * 3600
     assert all(m.metadata.created_at + m.metadata.ttl > in_ten_hours for m in inner.sent)
@@ -97,19 +99,17 @@ def test_a_silent_node_gets_no_heap_of_rounds_and_may_have_a_fast_clock():
     [({}, {"timeout": 7200}, 7200), ({"timeout_s": 50}, {}, 50), ({}, {}, 3600)],
 )
 def test_both_exchanges_obey_the_timeout_of_start(server, given, wait):
-    with closing(Network()) as grid:
-        strategy = spfl.DDSStrategy(fraction_evaluate=0, server=server)
-        strategy.start(grid, ArrayRecord([np.zeros(8, "f4")]), num_rounds=1, **given)
+    strategy = spfl.DDSStrategy(fraction_evaluate=0, server=server)
+    strategy.start(grid := Network(), ArrayRecord([np.zeros(8, "f4")]), num_rounds=1, **given)
     assert grid.waits == [wait, wait]
 
 
 def adopted(records, workdir):
     """The folder in which a device would look for the user's modules."""
-    LocalGrid(None, 1, workers=1).close()
-    brief = ConfigRecord({"brief": json.dumps({"settings": {"workdir": str(workdir)}})})
-    content = RecordDict({"uplink": ConfigRecord({"step": "train"}), "config": brief, **records})
-    user_code.adopt(message := Message(content, 2, "train"), Context(1, 2, {}, RecordDict(), {}))
-    return Path(json.loads(message.content["config"]["brief"])["settings"]["workdir"])
+    settings = {"workdir": str(workdir), "method": {"_target_": "spfl.DDSStrategy"}}
+    content = {"config": {"brief": json.dumps({"settings": settings})}, **records}
+    brief = user_code.adopt(content, Context(1, 2, {}, RecordDict(), {}))
+    return Path(json.loads(brief)["settings"]["workdir"])
 
 
 def test_a_device_keeps_its_own_modules_only_if_they_are_the_servers(tmp_path):

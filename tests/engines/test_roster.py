@@ -8,7 +8,7 @@ from flwr.proto.node_pb2 import NodeInfo
 from flwr.supercore.task_identity import TaskIdentity
 
 import spfl
-from spfl.channel import protocol
+from spfl.protocol import flower
 from spfl.server_app.polling import InterruptibleGrid
 from spfl.strategy.flower.roster import Roster
 
@@ -32,8 +32,8 @@ class Nodes:
     def pull_messages(self, keys):
         for message in map(self.greetings.pop, keys):
             _, claim = self.online[message.metadata.dst_node_id]
-            answer = ConfigRecord({"version": protocol.VERSION, "partition-id": claim})
-            yield Message(RecordDict({protocol.UPLINK: answer}), reply_to=message)
+            answer = ConfigRecord({"version": flower.VERSION, "partition-id": claim})
+            yield Message(RecordDict({flower.UPLINK: answer}), reply_to=message)
 
 
 def test_a_place_stays_free_for_its_key_before_it_connects_and_while_it_is_away(caplog):

@@ -1,19 +1,25 @@
 import io
 import os
-from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import pytest
 from commands import TINY
-from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
-from flwr.common import serde
 
 import spfl
-from spfl import records
-from spfl.engines.local import LocalGrid
+from spfl.engines.worker import Worker
+from spfl.protocol import wire
 from spfl.store import folder
 from spfl.strategy import threads
+
+
+def answer(work, fork, shared, *jobs):
+    worker = Worker(work, fork)
+    try:
+        worker.give(shared, dict(enumerate(jobs)))
+        return worker.take()
+    finally:
+        worker.end()
 
 
 @pytest.mark.parametrize("workers", [1, 2])
@@ -33,16 +39,13 @@ def test_a_workers_traceback_is_kept(workers, tmp_path):
 
 
 def test_a_forked_worker_does_not_hold_the_runs_lock(tmp_path):
-    def open_files(message, context):
-        names = [os.path.realpath(path) for path in Path("/proc/self/fd").iterdir()]
-        return Message(RecordDict({"files": ConfigRecord({"names": names})}), reply_to=message)
+    def open_files(shared, job):
+        return [os.path.realpath(path) for path in Path("/proc/self/fd").iterdir()]
 
     with folder.locked(tmp_path / "run"):
         for fork in (False, True):
-            with closing(LocalGrid(open_files, 1, fork=fork)) as grid:
-                [reply] = grid.send_and_receive([Message(RecordDict(), 2, "train")])
-                assert (str(tmp_path / "run/.lock") in reply.content["files"]["names"]) != fork
-                assert folder.in_use(tmp_path / "run")
+            assert (str(tmp_path / "run/.lock") in answer(open_files, fork, None, 0)[0]) != fork
+            assert folder.in_use(tmp_path / "run")
 
 
 def test_the_worker_count_respects_a_containers_quota(monkeypatch):
@@ -62,22 +65,10 @@ def test_the_worker_count_respects_a_containers_quota(monkeypatch):
     "values",
     [np.arange(6.0).reshape(2, 3), np.arange(6).reshape(2, 3).T, np.array(True), np.ones((0, 2))],
 )
-def test_our_quick_records_are_flowers_own(values):
-    quick = {
-        "arrays": records.record(ArrayRecord, {"a": records.saved(values)}),
-        "config": records.record(ConfigRecord, {"b": [1, 2]}),
-        "metrics": records.record(MetricRecord, {"c": 0.5}),
-    }
-    slow = {
-        "arrays": ArrayRecord({"a": Array(values)}),
-        "config": ConfigRecord({"b": [1, 2]}),
-        "metrics": MetricRecord({"c": 0.5}),
-    }
-    content = records.record(RecordDict, quick)
-    assert serde.recorddict_to_proto(content) == serde.recorddict_to_proto(RecordDict(slow))
-    assert all(quick[name].object_id == slow[name].object_id for name in quick)
-    with pytest.raises(TypeError):
-        quick["metrics"]["c"] = "text"
+def test_arrays_cross_the_wire_whole_and_only_once(values):
+    found = wire.unpack(wire.pack({3: [values, b"x", None], "again": values}))
+    assert found[3][0] is found["again"] and found[3][1:] == [b"x", None]
+    np.testing.assert_array_equal(found["again"], values, strict=True)
 
 
 def test_the_model_does_not_depend_on_how_messages_are_batched(monkeypatch, no_picture):
@@ -90,12 +81,6 @@ def test_the_model_does_not_depend_on_how_messages_are_batched(monkeypatch, no_p
 @pytest.mark.parametrize("fork", [False, True])
 @pytest.mark.parametrize("size", [1, 7_000_000])
 def test_small_and_large_messages_come_back_whole(fork, size):
-    def doubled(message, context):
-        values = 2 * message.content["arrays"]["x"].numpy()
-        return Message(RecordDict({"arrays": ArrayRecord({"x": Array(values)})}), reply_to=message)
-
     values = np.random.default_rng(0).random(size, np.float32)
-    content = RecordDict({"arrays": ArrayRecord({"x": Array(values)})})
-    with closing(LocalGrid(doubled, 2, workers=2, fork=fork)) as grid:
-        replies = grid.send_and_receive([Message(content, n, "train") for n in grid.get_node_ids()])
-    assert [np.array_equal(r.content["arrays"]["x"].numpy(), 2 * values) for r in replies] == [1, 1]
+    found = answer(lambda shared, factor: [factor * shared], fork, values, 2, 4)
+    assert np.array_equal(found[0][0], 2 * values) and np.array_equal(found[1][0], 4 * values)

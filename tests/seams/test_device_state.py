@@ -8,9 +8,7 @@ from commands import ROOT, TINY
 from toy import trained
 
 import spfl
-from spfl.channel import protocol
-from spfl.client_app.app import app
-from spfl.engines import launch
+from spfl.client_app.device import Memory
 from spfl.errors import Interrupted
 
 EXAMPLE = ROOT / "examples/error_feedback"
@@ -37,7 +35,7 @@ def test_error_feedback_equals_its_transcription(fraction):
     model, owed, fates = np.zeros(20), np.zeros((4, 20)), []
     for step in steps:
         estimate = 0
-        for row in step.outcome.devices:
+        for row in step.record.devices:
             k = row["device"]
             owed[k] += model - centres[k]
             sent = np.abs(owed[k]).mean() * np.sign(owed[k]) * row["sign_received"]
@@ -83,8 +81,8 @@ def test_an_acknowledgement_tells_the_fate_of_each_packet():
     steps = trained(Listened, lambda w: w[None], 3, [1], 40, channel=channel, step=1e-9)
     expected = [[0, 0, 0]]
     for number, step in enumerate(steps[:-1], 1):
-        base = step.outcome.devices[0]["sign_received"]
-        both = base * (step.outcome.summary["moduli_lost"] == 0)
+        base = step.record.devices[0]["sign_received"]
+        both = base * (step.record.totals["moduli_lost"] == 0)
         expected.append([base, both, number * (base + 100 * both)])
     assert heard == expected and len({tuple(row[:2]) for row in heard}) == 3
 
@@ -117,15 +115,12 @@ def test_a_run_stopped_within_a_round_goes_back_to_its_last_checkpoint(run, monk
     assert resumed.summary["model_sha256"] == whole.summary["model_sha256"]
 
 
-def test_a_restarted_device_starts_afresh_and_the_run_says_so(run, monkeypatch):
-    def forgetful(message, context):
-        asked = message.content[protocol.UPLINK]
-        if (asked["step"], asked.get("round"), asked.get("device")) == ("train", 3, 1):
-            context.state.clear()
-        return app(message, context)
+def test_a_restarted_device_starts_afresh_and_the_run_says_so(run, tap):
+    def forgetful(call, step, memory, message):
+        return call(Memory() if step == "train" and message.key[1:] == (3, 1) else memory, message)
 
     whole = run("whole", rounds=5).summary
-    monkeypatch.setattr(launch, "client_app", forgetful)
+    tap(forgetful)
     broken = run("broken", rounds=5).summary
     assert broken["model_sha256"] != whole["model_sha256"] and not broken["error"]
     assert any("restart" in warning for warning in broken["warnings"])

@@ -3,9 +3,7 @@
 import inspect
 import re
 import runpy
-from contextlib import closing
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -15,24 +13,21 @@ from commands import ROOT
 from flwr.app import ArrayRecord, ConfigRecord, Error, Message, MetricRecord, RecordDict
 from flwr.client import NumPyClient
 from flwr.clientapp import ClientApp
+from flwr.clientapp.mod import arrays_size_mod, message_size_mod
 from flwr.common import ndarrays_to_parameters, parameters_to_ndarrays
 from flwr.server import Server, ServerConfig, SimpleClientManager
 from flwr.server.compat import start_grid
 from flwr.server.strategy import FedAvg as OlderFedAvg
 from flwr.serverapp.strategy import FedAvg
+from grid import InProcess
 from safetensors.numpy import load_file
-from toy import InlineGrid
 
 import spfl
 from spfl.cli import main
-from spfl.codecs.layout import Layout
+from spfl.strategy.flower.strategy import driver_of
 
 START = [np.zeros((3, 2)), np.ones(2, np.float32)]
 KEYS = {"arrayrecord_key": "model", "configrecord_key": "asked", "weighted_by_key": "share"}
-
-
-class Grid(InlineGrid):
-    run = SimpleNamespace(run_id=1)
 
 
 def exact(**arguments):
@@ -66,8 +61,7 @@ def started(strategy, devices=5, keys=None, own=lambda device: {}, **options):
         metrics = MetricRecord({weight_key: k + 1, "eval_acc": k / 10, "eval_loss": 2.0})
         return Message(RecordDict({"metrics": metrics}), reply_to=message)
 
-    with closing(Grid(app, devices, workers=1)) as grid:
-        return strategy.start(grid, ArrayRecord(START), 3, **options), len(calls)
+    return strategy.start(InProcess(app, devices), ArrayRecord(START), 3, **options), len(calls)
 
 
 def served(strategy, failing=()):
@@ -96,8 +90,9 @@ def served(strategy, failing=()):
         return app(message, context)
 
     server = Server(client_manager=SimpleClientManager(), strategy=strategy)
-    with closing(Grid(answering, 4, workers=1)) as grid:
-        history = start_grid(grid=grid, server=server, config=ServerConfig(num_rounds=3))
+    history = start_grid(
+        grid=InProcess(answering, 4), server=server, config=ServerConfig(num_rounds=3)
+    )
     return parameters_to_ndarrays(server.parameters), history, configs
 
 
@@ -109,7 +104,7 @@ def assert_close(ours, theirs):
 @pytest.mark.parametrize("fedavg", [FedAvg, OlderFedAvg])
 def test_every_argument_of_fedavg_is_taken(fedavg):
     given = {name: p.default for name, p in inspect.signature(fedavg).parameters.items()}
-    assert len(given) >= 10 and spfl.SPFLStrategy(**given).fraction_train == 1
+    assert len(given) >= 10 and driver_of(spfl.SPFLStrategy(**given)).fedavg.fraction_train == 1
 
 
 def test_with_nothing_lost_the_model_and_metrics_are_fedavgs():
@@ -207,9 +202,47 @@ def test_a_failure_voids_the_round_only_if_the_app_says_so():
     assert served(exact(), failing=[2])[0][0].min() > 1
 
 
-def test_the_statistics_in_a_list_of_arrays_travel_uncoded():
-    arrays = ArrayRecord([np.ones((4, 3)), *np.ones((4, 4)), np.array(7), np.ones(2)])
-    assert list(Layout.of(arrays).buffers.arrays) == ["3", "4", "5"]
+@pytest.mark.parametrize("kind", [FedAvg, exact])
+@pytest.mark.parametrize(
+    ("given", "counts"),
+    [
+        ({}, [6, 3, 3, 5]),
+        ({"fraction_train": 0.5}, [3, 2, 2, 2]),
+        ({"min_available_nodes": 3}, [6, 3, 3, 5]),
+    ],
+)
+def test_those_connected_train_when_nodes_are_missing_leave_and_join(
+    kind, given, counts, monkeypatch
+):
+    monkeypatch.setattr("spfl.strategy.flower.roster._STRAGGLER_S", 0)
+    app, trained = ClientApp(mods=[message_size_mod, arrays_size_mod, spfl.uplink_mod]), [0] * 4
+
+    @app.train()
+    def train(message, context):
+        trained[message.content["config"]["server-round"] - 1] += 1
+        metrics = MetricRecord({"num-examples": 1})
+        return Message(RecordDict({"a": message.content["arrays"], "m": metrics}), reply_to=message)
+
+    grid = InProcess(app, 8)
+    late = [grid.contexts.pop(node).node_config for node in (2, 7)]
+
+    def change(number, _):
+        for _ in range(3 * (number == 1)):
+            grid.contexts.popitem()
+        for config in late * (number == 3):
+            grid.connect(config)
+
+    kind(fraction_evaluate=0, **given).start(grid, ArrayRecord(START), 4, evaluate_fn=change)
+    assert trained == counts and not grid.errors
+
+
+@pytest.mark.parametrize("values", [[0.8, 45.0, 90.0], [0.008, 0.45, 0.9]])
+def test_an_accuracy_in_per_cent_is_recorded_as_a_share(values):
+    path = spfl.record(strategy := exact())
+    started(strategy, evaluate_fn=lambda number, _: MetricRecord({"acc": values[number - 1]}))
+    result = spfl.load(path)
+    assert result.rounds.accuracy.tolist() == pytest.approx([0.008, 0.45, 0.9])
+    assert result.summary["accuracy"] == pytest.approx(0.9) and not result.summary["warnings"]
 
 
 def test_one_line_gives_a_folder_and_a_report():
@@ -294,8 +327,7 @@ def test_a_pytorch_numpy_client_with_batch_norm_learns_over_a_lossy_link():
     )
     app = ClientApp(lambda context: Client(context).to_client(), mods=[spfl.uplink_mod])
     server = Server(client_manager=SimpleClientManager(), strategy=strategy)
-    with closing(Grid(app, 4, workers=1)) as grid:
-        history = start_grid(grid=grid, server=server, config=ServerConfig(num_rounds=5))
+    history = start_grid(grid=InProcess(app, 4), server=server, config=ServerConfig(num_rounds=5))
     model = loaded(parameters_to_ndarrays(server.parameters))
     assert sum(lost for _, lost in history.metrics_distributed_fit["signs_lost"]) > 0
     assert task["accuracy"](model, task["digits"](slice(300))) > 0.7

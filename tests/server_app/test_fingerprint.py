@@ -95,7 +95,8 @@ def test_testing_only_the_tail_leaves_the_score_as_it_is():
 
 
 def test_a_diverged_run_has_a_tail_too(monkeypatch):
-    monkeypatch.setattr(spfl.SPFLStrategy, "step_at", lambda _, n: 0.2 if n < 18 else 1e9)
+    step_at = "spfl.strategy.round.optimiser.Optimiser.step_at"
+    monkeypatch.setattr(step_at, lambda _, n: 0.2 if n < 18 else 1e9)
     with pytest.raises(spfl.SpflError, match="diverged in round 18"):
         spfl.run(*TINY, rounds=20, eval_every=1, out="run", workers=1)
     failure, last = json.loads(Path("run/failure.json").read_text()), pd.read_csv("run/rounds.csv")

@@ -7,12 +7,9 @@ from commands import TINY
 from safetensors.torch import load_file
 
 import spfl
-from spfl.channel import protocol
 from spfl.channel.transmission import draw_fade
 from spfl.cli import main
-from spfl.client_app.app import app
 from spfl.conf import compose
-from spfl.engines import launch
 
 METHODS = compose.choices("method")
 RIVALS = [
@@ -39,20 +36,22 @@ pytestmark = pytest.mark.usefixtures("no_picture")
 )
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-def test_no_device_exceeds_its_power_the_band_or_the_deadline(method, radio, monkeypatch):
+def test_no_device_exceeds_its_power_the_band_or_the_deadline(method, radio, tap):
     """From the bytes that leave each device, buffers and scales included, and Shannon's formula."""
     sent = {}
 
-    def tapped(message, context):
-        reply, asked = app(message, context), message.content[protocol.UPLINK]
-        if asked["step"] == protocol.UPLOAD:
-            packets = {name: a.data for name, a in reply.content[protocol.VECTORS].items()}
-            sent[asked["round"], asked["device"]] = [packets.get(n, b"") for n in protocol.PACKETS]
-        return reply
+    def tapped(call, step, memory, message):
+        packets, _ = result = call(memory, message)
+        if step == "upload":
+            base = packets.base + b"".join(packets.uncoded.values())
+            sent[message.key.round, message.key.device] = base, packets.refinement
+        return result
 
-    monkeypatch.setattr(launch, "client_app", tapped)
+    tap(tapped)
     radio = radio | {"antennas": 1} if method == "aircomp" else radio
     words = "model._target_=odd_models.Awkward", "devices=3", "rounds=4", "workers=1"
+    if method in ("dds", "one_bit", "scheduling"):  # The narrow band would be refused for them.
+        words += ("server.max_weight=null",)
     result = spfl.run(*words, "train.learning_rate=0.01", {"channel": radio}, method=method)
     rows, link = result.devices, spfl.Channel(**radio).link(3)
     assert sent and (rows.energy_j <= FULL_J * (1 + 1e-4)).all() and not result.summary["rejected"]

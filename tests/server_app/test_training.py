@@ -136,8 +136,8 @@ def test_diagnostics_are_recorded_and_change_nothing(method):
 
 
 def test_the_estimate_is_diagnosed_without_a_pass_over_the_data(monkeypatch):
-    sizes, loss = [], Learner._loss
-    monkeypatch.setattr(Learner, "_loss", lambda *a: sizes.append(len(a[2])) or loss(*a))
+    sizes, loss = [], Learner._losses
+    monkeypatch.setattr(Learner, "_losses", lambda *a: sizes.append(len(a[2])) or loss(*a))
     given = {"rounds": 3, "workers": 1, "train.batch_size": 4}
     cheap = spfl.run(*TINY, given, diagnostics=" Estimate")
     assert set(sizes) == {4}
@@ -170,10 +170,20 @@ def test_diagnostics_of_an_exact_gradient():
 
 @pytest.mark.parametrize("method", [name for name in METHODS if name != "error_free"])
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-def test_a_run_goes_on_when_nothing_arrives_and_says_so(method):
-    short, long = (
-        spfl.run(*TINY, "channel.reference_gain_db=-900", method=method, rounds=n) for n in (1, 3)
-    )
+def test_a_link_that_can_carry_nothing_is_refused_before_training(method, tmp_path):
+    for rule in ("server.max_weight=3", "server.max_weight=null"):
+        with pytest.raises(spfl.SpflError, match="can carry nothing"):
+            spfl.run(*TINY, "channel.reference_gain_db=-900", rule, method=method)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("method", ["spfl", "dds", "one_bit", "scheduling"])
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_packets_too_long_for_the_link_are_refused_or_by_the_papers_rule_lost(method):
+    words = *TINY, "channel.reference_gain_db=-76", f"method={method}"
+    with pytest.raises(spfl.SpflError, match="can carry nothing"):
+        spfl.run(*words)
+    short, long = (spfl.run(*words, "server.max_weight=null", rounds=n) for n in (1, 3))
     assert short.summary["model_sha256"] == long.summary["model_sha256"]
     assert "lost everything" in long.summary["warnings"][0]
 

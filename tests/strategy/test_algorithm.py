@@ -96,7 +96,7 @@ def test_spfl(options):
                 weight, reused = weight + WEIGHTS[k] / q[k], reused + (not whole)
                 if whole and options["compensation"] == "local":
                     own[k] = moduli
-        assert step.outcome.summary["objective"] == pytest.approx(DEVICES * costs, rel=1e-4)
+        assert step.record.notes["objective"] == pytest.approx(DEVICES * costs, rel=1e-4)
         spread = WEIGHTS @ ((gradients(model) - mean) ** 2).sum(axis=1)
         assert one_step_bound(step.problem, step.plan, STEP, mean @ mean, spread) == pytest.approx(
             STEP * (-mean @ mean / 2 + fixed + costs / 2), rel=1e-4
@@ -131,10 +131,10 @@ def test_spfl_plus(memory_weight):
                 estimate += WEIGHTS[k] / q * decoded
                 share = min(memory_weight, 0.25 / inflation[k])
                 memories[k] = (1 - share) * memory + share * (anchor + decoded)
-        assert step.outcome.summary["objective"] == pytest.approx(error, rel=1e-3)
+        assert step.record.notes["objective"] == pytest.approx(error, rel=1e-3)
         model = model - STEP * estimate
         assert step.model == pytest.approx(model, abs=1e-4)
-    assert sum(subtracted) > 20 and sum(step.outcome.summary["signs_lost"] for step in steps) > 3
+    assert sum(subtracted) > 20 and sum(step.record.totals["signs_lost"] for step in steps) > 3
 
 
 @pytest.mark.parametrize("method", ["error_free", "dds", "scheduling", "one_bit"])
@@ -174,6 +174,6 @@ def test_the_servers_optimiser_is_torchs(server, optimizer):
     model = torch.zeros(LENGTH)
     theirs = optimizer([model])
     for step in history(spfl.DDSStrategy, server=server):
-        model.grad = torch.tensor(step.outcome.estimate)
+        model.grad = torch.tensor(step.record.estimate)
         theirs.step()
         assert step.model == pytest.approx(model.numpy(), abs=1e-6)

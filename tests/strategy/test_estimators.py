@@ -113,13 +113,18 @@ def test_each_device_tosses_its_own_coins_for_zeros():
         spfl.OneBitStrategy, gradients, [1, 2, 3], channel=ideal, combine="vote", magnitude=1
     )
     assert votes.expectation().mean() == pytest.approx(1 / 4, abs=0.03)
-    ours = bench(spfl.SPFLStrategy, gradients=0 * gradients, state={"moduli": FILL[:50]}, **EVEN)
+    ours = bench(
+        spfl.SPFLStrategy, gradients=0 * gradients, state={"spfl/moduli": FILL[:50]}, **EVEN
+    )
     assert not ours.expectation().any() and ours.p.min() < 0.8
 
 
 @pytest.mark.parametrize("compensation", ["global", "local", "seed", "none"])
 def test_spfl_fills_in_what_the_device_assumed_and_expects_its_mean(compensation):
-    state = {"global": {"moduli": FILL}, "local": {"moduli": FILL, "moduli/1": 2 * FILL}}
+    state = {
+        "global": {"spfl/moduli": FILL},
+        "local": {"spfl/moduli": FILL, "spfl/moduli/1": 2 * FILL},
+    }
     options = {"compensation": compensation, "quantizer": {"bits": 16}, "seed": 5} | EVEN
     ours = bench(spfl.SPFLStrategy, -62, state=state.get(compensation), **options)
     fills = np.array([ours.estimate(one, NONE) for one in np.eye(3)]) * (ours.q / WEIGHTS)[:, None]
@@ -136,7 +141,7 @@ def test_spfl_fills_in_what_the_device_assumed_and_expects_its_mean(compensation
 
 @pytest.mark.parametrize("compensation", ["global", "local"])
 def test_a_round_without_arrivals_keeps_the_compensation(compensation):
-    ours = bench(spfl.SPFLStrategy, state={"moduli": FILL}, compensation=compensation, **EVEN)
+    ours = bench(spfl.SPFLStrategy, state={"spfl/moduli": FILL}, compensation=compensation, **EVEN)
     assert not ours.estimate(NONE, NONE).any() and ours.method.reference(2) is FILL
     estimate = ours.estimate([1, 1, 0], [1, 0, 0])
     assert (ours.method.reference(2) == np.abs(estimate)).all()
@@ -190,11 +195,11 @@ def test_spfl_plus_predicts_its_error_without_the_devices_that_have_nothing_to_s
 
 
 def test_a_memory_that_was_not_subtracted_fades():
-    state = {"memory/0": -GRADIENTS[0], "memory/1": GRADIENTS[1] / 2}
+    state = {"spfl_plus/memory/0": -GRADIENTS[0], "spfl_plus/memory/1": GRADIENTS[1] / 2}
     ours = bench(spfl.SPFLPlusStrategy, -50, state=state, memory_weight=0.05)
-    decoded = (ours.estimate([1, 0, 0], NONE) - 0.3 * state["memory/1"]) * ours.q[0] / 0.1
+    decoded = (ours.estimate([1, 0, 0], NONE) - 0.3 * state["spfl_plus/memory/1"]) * ours.q[0] / 0.1
     memory = ours.method.reference(0)
-    assert memory == pytest.approx(0.95 * state["memory/0"] + 0.05 * decoded, abs=1e-5)
+    assert memory == pytest.approx(0.95 * state["spfl_plus/memory/0"] + 0.05 * decoded, abs=1e-5)
     assert decoded @ GRADIENTS[0] == pytest.approx(GRADIENTS[0] @ GRADIENTS[0], rel=1e-4)
 
 

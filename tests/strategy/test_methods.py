@@ -51,7 +51,7 @@ def test_spfl(fading, retries, allocator):
     ours = bench(
         spfl.SPFLStrategy,
         channel=RADIO | {"fading": fading},
-        state={"moduli": FILL},
+        state={"spfl/moduli": FILL},
         sign_retransmissions=retries,
         allocator={"name": allocator},
     )
@@ -69,10 +69,9 @@ def test_spfl(fading, retries, allocator):
 
 
 def test_seed_compensation_has_the_reported_norm():
-    weak, uniform = {"reference_gain_db": -66}, {"name": "uniform"}
-    strategy, estimates = replays(
-        spfl.SPFLStrategy, GRADIENTS[:1], 60, channel=weak, compensation="seed", allocator=uniform
-    )
+    given = {"channel": {"reference_gain_db": -66}, "allocator": {"name": "uniform"}}
+    given |= {"compensation": "seed", "server": {"max_weight": None}}
+    strategy, estimates = replays(spfl.SPFLStrategy, GRADIENTS[:1], 60, **given)
     reused = [row["sign_received"] > row["modulus_received"] for row in strategy.rows]
     vectors = estimates[reused] * column(strategy, "q")
     assert len(vectors) > 2 and (np.sign(vectors) == np.sign(GRADIENTS[0])).all()
@@ -85,7 +84,7 @@ def test_local_compensation_keeps_only_what_arrived(monkeypatch):
 
     def watched(self, *arguments):
         result = estimate(self, *arguments)
-        kept.extend(self.state.get(f"moduli/{k}") for k in range(3))
+        kept.extend(self.state.get(f"spfl/moduli/{k}") for k in range(3))
         return result
 
     monkeypatch.setattr(spfl.SPFLStrategy, "estimate", watched)
@@ -160,7 +159,7 @@ def test_all_methods_meet_the_same_fade():
 def test_theorem_1_on_a_quadratic(assumed, true, holds):
     """F_k = L/2·‖w − c_k‖² at w = 0, with Lη = `true`. The bound needs an L at least that large."""
     step, mean = 0.1, WEIGHTS @ GRADIENTS
-    ours = bench(spfl.SPFLStrategy, state={"moduli": FILL}, allocator={"smoothness": assumed})
+    ours = bench(spfl.SPFLStrategy, state={"spfl/moduli": FILL}, allocator={"smoothness": assumed})
     estimates = ours.sample(400).estimates
     curvature = true / step
     centres = -GRADIENTS / curvature

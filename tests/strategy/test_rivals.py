@@ -167,13 +167,13 @@ def test_fedtoe_loses_every_device_equally_often(gain_db, whole):
     patterns = [np.array(c) for c in product([0, 1], repeat=3) if any(c)]
     factors = sum(np.where(c, q, 1 - q).prod() * WEIGHTS * c / (WEIGHTS @ c) for c in patterns)
     assert distance(estimates, factors @ GRADIENTS) < 3
-    assert (strategy.exchange.plan.orders["count"] == 400).all() == whole
+    assert (strategy.plan.orders["count"] == 400).all() == whole
 
 
 def test_fedtoe_shares_out_band_and_bits_as_brute_force_does():
     channel = {"reference_gain_db": -40, "bandwidth_hz": 3000}
     strategy, _, _ = sampled(spfl.FedTOEStrategy, 1, channel)
-    orders, spreads = strategy.exchange.plan.orders, 400 * np.ptp(np.abs(GRADIENTS), axis=1) ** 2
+    orders, spreads = strategy.plan.orders, 400 * np.ptp(np.abs(GRADIENTS), axis=1) ** 2
     snr = received_joules(strategy, -40) / 0.5 * -np.log(0.9) / 10**-20.4
 
     def error(bits):
@@ -275,7 +275,7 @@ def test_stc_owes_what_was_not_acknowledged():
                 owed[k, top] -= sent
                 model[top] -= 0.05 * WEIGHTS[k] * sent
         assert step.model == pytest.approx(model, abs=1e-4)
-    assert 0.6 < len(counts) / 180 < 0.85 and min(row["q"] for row in step.outcome.devices) >= 0.7
+    assert 0.6 < len(counts) / 180 < 0.85 and min(row["q"] for row in step.record.devices) >= 0.7
 
 
 @pytest.mark.parametrize(("gain_db", "whole"), [(-55, True), (-68, False)])

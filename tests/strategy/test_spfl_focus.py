@@ -8,12 +8,10 @@ from commands import TINY
 from toy import trained
 
 import spfl
-from spfl.channel import protocol
 from spfl.channel.transmission import draw_fade
-from spfl.client_app.app import app
+from spfl.client_app.device import Memory
 from spfl.codecs import basis, sparse
 from spfl.codecs.packets import BadReply
-from spfl.engines import launch
 
 SHAPES = basis.sides_of([(70, 5, 3, 3), (70,), (1, 9), (3, 1100), ()])
 LENGTH = 70 * 45 + 70 + 9 + 3300 + 1
@@ -108,7 +106,7 @@ def test_the_rounds_equal_their_transcription(fraction):
     ranked, moment, counts, fates = np.arange(60), np.zeros(60), np.zeros(4, int), []
     for number, step in enumerate(steps, 1):
         estimate, link = np.zeros(60), step.strategy.link
-        for row in step.outcome.devices:
+        for row in step.record.devices:
             k, sent = row["device"], np.zeros(60)
             surprise = curvature * (model - centres[k]) - forecast[k]
             owed[k] += surprise
@@ -142,7 +140,7 @@ def test_a_packet_is_sized_as_the_closed_form_for_a_weak_link_says():
         spfl.SPFLFocusStrategy, lambda w: w + np.ones((3, 1)), 50_000, [1] * 3, 1, channel=channel
     )
     rho = 1000 / step.strategy.link.capacity(np.ones(3), step.plan.beta)
-    q = [row["q"] for row in step.outcome.devices]
+    q = [row["q"] for row in step.record.devices]
     assert q == pytest.approx(np.exp(rho / 2 - np.sqrt(rho**2 / 4 + rho)), abs=0.025)
 
 
@@ -154,22 +152,20 @@ def test_given_the_fade_it_fills_each_link_and_loses_nothing():
     for number, step in enumerate(steps, 1):
         link = step.strategy.link
         room = link.capacity(draw_fade(link, 0, number).base, step.plan.beta)
-        assert not step.outcome.summary["signs_lost"]
+        assert not step.record.totals["signs_lost"]
         assert (step.plan.base_bits == np.minimum(room // 8 * 8, 16_000) * (room >= 80)).all()
 
 
-def test_a_restarted_device_is_sent_the_basis_again_and_the_downlink_pays(monkeypatch, no_picture):
+def test_a_restarted_device_is_sent_the_basis_again_and_the_downlink_pays(tap, no_picture):
     sizes = {}
 
-    def forgetful(message, context):
-        asked = message.content[protocol.UPLINK]
-        if (asked["step"], asked.get("device")) == ("train", 1):
-            sizes[asked["round"]] = message.content[protocol.VECTORS]["reference"].shape[0]
-            if asked["round"] == 12:
-                context.state.clear()
-        return app(message, context)
+    def forgetful(call, step, memory, message):
+        if step == "train" and message.key.device == 1:
+            sizes[message.key.round] = len(message.reference)
+            memory = Memory() if message.key.round == 12 else memory
+        return call(memory, message)
 
-    monkeypatch.setattr(launch, "client_app", forgetful)
+    tap(forgetful)
     words = *TINY, "method=spfl_focus", "channel.downlink_bps=1e6", "workers=1"
     result = spfl.run(*words, rounds=21)
     with_basis = [number for number, size in sizes.items() if size > sizes[11]]

@@ -44,7 +44,7 @@ def test_the_same_for_a_short_vector():
 )
 def test_the_same_with_moduli_and_a_memory(law):
     vectors = gradients("gaussian", 2000)
-    memory = {"memory/0": 0.6 * vectors[0], "memory/1": 3 * vectors[2]}
+    memory = {"spfl_plus/memory/0": 0.6 * vectors[0], "spfl_plus/memory/1": 3 * vectors[2]}
     ours = check(vectors, {"reference_gain_db": -46} | law, 1200, memory)
     assert ours.plan.refinement_bits.any()
     assert ours.round.reports["subtracted"].tolist() == [1, 0, 0]
@@ -53,7 +53,7 @@ def test_the_same_with_moduli_and_a_memory(law):
 @pytest.mark.parametrize("length", [10, 2000])
 def test_zero_gradients_give_exactly_zero(length):
     strategy, estimates = replays(spfl.SPFLPlusStrategy, np.zeros((3, length)), 5)
-    assert not estimates.any() and strategy.outcome.summary["objective"] == 0
+    assert not estimates.any() and strategy.record.notes["objective"] == 0
 
 
 @pytest.mark.parametrize("gain_db", [-25, -35, -45, -50])

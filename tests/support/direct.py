@@ -3,11 +3,11 @@
 from types import SimpleNamespace
 
 import numpy as np
-from flwr.app import Array, ArrayRecord
 
 from spfl import Arrival, Round
 from spfl.channel.streams import Key
 from spfl.channel.transmission import draw_fade, transmit
+from spfl.strategy.round.server import Server
 
 
 class Bench:
@@ -19,8 +19,8 @@ class Bench:
         self.weights = np.divide(examples or [1] * devices, sum(examples or [1] * devices))
         self.method = kind(workers=1, **settings)
         sizes = {"w": length, "running_mean": buffers}
-        arrays = {name: Array(np.zeros(size, np.float32)) for name, size in sizes.items()}
-        self.method.prepare(ArrayRecord(arrays), devices)
+        model = {name: np.zeros(size, np.float32) for name, size in sizes.items()}
+        Server(self.method, model, devices, buffers=["running_mean"]).survey(1, 32 * buffers)
         self._report(1)
         self._allocate()
 

@@ -1,6 +1,5 @@
 """A ClientApp for real processes that fails where FAULTS says. It skips torch, to answer fast."""
 
-import json
 import os
 import time
 from pathlib import Path
@@ -9,7 +8,10 @@ import numpy as np
 import psutil
 from flwr.clientapp import ClientApp
 
-from spfl.client_app import uplink
+from spfl.client_app import device, node
+from spfl.codecs.layout import Layout
+from spfl.protocol.flower import as_model
+from spfl.protocol.messages import Request
 
 FAULTS = {
     (1, "train", 1): "raise",
@@ -25,8 +27,8 @@ def wait_for_round(number):
 
 
 def sabotage(message, context, call_next):
-    asked = uplink.envelope(message)
-    fault = FAULTS.get((asked.get("device"), asked["step"], asked.get("round")))
+    asked = message.content["uplink"]
+    fault = FAULTS.get((context.node_config["partition-id"], asked["step"], asked.get("round")))
     if fault == "raise":
         raise RuntimeError("the sensor is on fire")
     if fault == "hang":
@@ -42,7 +44,11 @@ app = ClientApp(mods=[sabotage])
 
 @app.train()
 def train(message, context):
-    if step := uplink.STEPS.get(uplink.envelope(message)["step"]):
-        return step(message, context)
-    gradient = np.full(sum(json.loads(uplink.envelope(message)["sizes"])), 1e-3, np.float32)
-    return uplink.report(message, context, gradient, np.empty(0), {"examples": 1})
+    def report(memory, body):
+        layout = Layout(model := as_model(message.content["arrays"]), [])
+        update = device.Update(np.full(layout.length, 1e-3, np.float32), {}, 1, 1, None)
+        return device.report(memory, Request(*body), model, layout, update)
+
+    if (step := node.step_of(message)) == "hello":
+        return node.introduce(message, context)
+    return node.answer(message, context, node.WITHOUT_MODEL.get(step, report))

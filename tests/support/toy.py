@@ -1,55 +1,57 @@
-"""Real strategies, messages and packets around gradients that a test chooses."""
+"""Real rounds and packets around gradients that a test chooses."""
 
-from contextlib import closing
 from types import SimpleNamespace
 
 import numpy as np
-from flwr.app import Array, ArrayRecord, ConfigRecord
 
-from spfl.channel import protocol
-from spfl.client_app import uplink
-from spfl.engines.local import LocalGrid
-
-
-class InlineGrid(LocalGrid):
-    """Handing each message to a thread would take most of a toy round."""
-
-    def send_and_receive(self, messages, *, timeout=None):
-        return [self._app(m, self.contexts[m.metadata.dst_node_id]) for m in messages]
+from spfl.client_app import device
+from spfl.codecs.layout import Layout
+from spfl.strategy.round.cohort import Answers, Cohort
+from spfl.strategy.round.play import play
+from spfl.strategy.round.server import Server
 
 
-def device_app(gradients, examples):
-    def app(message, context):
-        asked = uplink.envelope(message)
-        if asked["step"] in uplink.STEPS:
-            return uplink.STEPS[asked["step"]](message, context)
-        k = asked["device"]
-        return uplink.report(message, context, gradients[k], np.empty(0), {"examples": examples[k]})
+class Toy(Cohort):
+    """Devices whose gradients are `gradients(w)`."""
 
-    return app
+    def __init__(self, gradients, examples):
+        self.gradients, self.examples = gradients, examples
+        self.memories = [device.Memory()] * len(examples)
+
+    def available(self):
+        return range(len(self.examples))
+
+    def ask(self, step, messages, model=None):
+        answers, vectors = {}, model and np.array(self.gradients(model["w"]), np.float32)
+        for k, message in messages.items():
+            memory = self.memories[k]
+            if step == "train":
+                update = device.Update(vectors[k], {}, self.examples[k], 0, None)
+                memory = device.recollect(memory, message)
+                result = device.report(memory, message, model, Layout(model, []), update)
+            else:
+                result = getattr(device, step)(memory, message)
+            answers[k], self.memories[k] = result
+        return Answers(answers, {})
 
 
 def replays(kind, gradients, count, examples=None, state=None, **settings):
     """The strategy, and its estimates in `count` rounds that each start from the same state."""
-    gradients = np.asarray(gradients, np.float32)
-    strategy = kind(workers=1, **settings)
-    arrays = ArrayRecord({"w": Array(np.zeros(gradients.shape[1], np.float32))})
-    app = device_app(gradients, examples or [1] * len(gradients))
-    estimates, strategy.rows = [], []
-    with closing(InlineGrid(app, len(gradients), workers=1)) as grid:
-        for number in range(1, count + 1):
-            strategy.state = dict(state or {})
-            requests = strategy.configure_train(number, arrays, ConfigRecord(), grid)
-            strategy.aggregate_train(number, grid.send_and_receive(requests))
-            estimates.append(strategy.outcome.estimate)
-            strategy.rows += strategy.outcome.devices
-    strategy.state = dict(state or {})
+    strategy, model = kind(workers=1, **settings), {"w": np.zeros(len(gradients[0]), np.float32)}
+    server, estimates, strategy.rows = Server(strategy, model, len(gradients)), [], []
+    cohort = Toy(lambda _: gradients, examples or [1] * len(gradients))
+    for number in range(1, count + 1):
+        strategy.state = dict(state or {})
+        strategy.record = play(server, cohort, number, model)
+        estimates.append(strategy.record.estimate)
+        strategy.rows += strategy.record.devices
+    strategy.state, strategy.plan = dict(state or {}), strategy.record.planned.allocation.plan
     return strategy, np.array(estimates, float)
 
 
 def column(strategy, name):
     """The last round's value for each device."""
-    return np.array([row[name] for row in strategy.outcome.devices])
+    return np.array([row[name] for row in strategy.record.devices])
 
 
 def distance(samples, expected):
@@ -58,23 +60,19 @@ def distance(samples, expected):
     return ((samples.mean(axis=0) - expected) ** 2).sum() / noise
 
 
-def trained(kind, gradients, length, examples, rounds, **settings):
-    """Rounds that follow from one another, on `gradients(model)`. A record of each."""
-
-    def app(message, context):
-        arrays = message.content.get(protocol.ARRAYS)
-        vectors = arrays and gradients(arrays["w"].numpy()).astype(np.float32)
-        return device_app(vectors, examples)(message, context)
-
-    strategy, steps = kind(workers=1, **settings), []
-    arrays = ArrayRecord({"w": Array(np.zeros(length, np.float32))})
-    with closing(LocalGrid(app, len(examples), workers=1)) as grid:
-        for number in range(1, rounds + 1):
-            requests = strategy.configure_train(number, arrays, ConfigRecord(), grid)
-            arrays = strategy.aggregate_train(number, grid.send_and_receive(requests))[0]
-            step = SimpleNamespace(strategy=strategy, outcome=strategy.outcome)
-            step.model, step.plan = arrays["w"].numpy(), strategy.exchange.plan
-            if hasattr(strategy, "problem"):
-                step.problem = strategy.problem(strategy.exchange.round)
-            steps.append(step)
+def trained(kind, gradients, length, examples, rounds, step=1.0, **settings):
+    """Rounds that follow from one another, on `gradients(model)`. What each of them left."""
+    strategy, model = kind(workers=1, **settings), {"w": np.zeros(length, np.float32)}
+    server, cohort, steps = (
+        Server(strategy, model, len(examples), step),
+        Toy(gradients, examples),
+        [],
+    )
+    for number in range(1, rounds + 1):
+        record = play(server, cohort, number, model)
+        model, allocation = record.model, record.planned.allocation
+        steps.append(SimpleNamespace(strategy=strategy, record=record, model=model["w"]))
+        steps[-1].plan = allocation.plan
+        if hasattr(strategy, "problem"):
+            steps[-1].problem = strategy.problem(allocation.round)
     return steps

@@ -7,7 +7,6 @@ from torch.nn import functional
 
 import spfl
 from spfl.channel.streams import Key
-from spfl.client_app import training
 from spfl.conf.migration import migrated
 from spfl.conf.resume import resolve
 from spfl.server_app.evaluation import Evaluator
@@ -201,11 +200,9 @@ def test_bad_training_is_refused_before_a_folder_is_made(given, said, tmp_path):
     assert "\n" not in str(refusal.value) and not (tmp_path / "runs").exists()
 
 
-def test_diagnostics_measure_the_whole_shard(monkeypatch):
+def test_diagnostics_measure_the_whole_shard(tap):
     given, answers = SMALL | {"train.batch_size": 8, "devices": 1, "rounds": 1}, []
-    for name in ("train", "measure_loss"):
-        real = getattr(training, name)
-        monkeypatch.setattr(training, name, lambda *a, f=real: answers.append(f(*a)) or answers[-1])
+    tap(lambda call, step, *job: answers.append(call(*job)) or answers[-1])
     result, settings = spfl.run(given, diagnostics=True), resolve(given)
     inputs, labels = tensors(datasets.load(settings, "train"))
     start = mlp(Evaluator(settings, datasets.checked(settings, True)).initial)
@@ -214,10 +211,28 @@ def test_diagnostics_measure_the_whole_shard(monkeypatch):
     gradient = torch.cat(
         [piece.ravel() for piece in torch.autograd.grad(before, start.parameters())]
     )
-    first, second = (answer.content for answer in answers)
-    assert first["uplink-report"]["full-loss"] == pytest.approx(before.item())
-    assert second["uplink-report"]["loss"] == pytest.approx(after.item())
-    assert first["uplink-vectors"]["full-gradient"].numpy() == pytest.approx(gradient, abs=1e-6)
+    raw, measured = answers[0][0].gradients, answers[2][0]
+    assert (raw.whole_loss, measured) == pytest.approx((before.item(), after.item()))
+    assert np.frombuffer(raw.whole, np.float32) == pytest.approx(gradient, abs=1e-6)
+
+
+@pytest.mark.parametrize("optimizer", ["sgd", "adam"])
+def test_the_local_optimiser_lasts_through_rounds_and_a_resume(optimizer):
+    arguments = {"momentum": 0.9} if optimizer == "sgd" else {"eps": 1e-3}
+    given = SMALL | {"devices": 1, "train.optimizer": optimizer, "train.learning_rate": 0.05}
+    given |= {"train.optimizer_args": arguments, "method": "stc", "channel": "ideal"}
+    spfl.run(given, rounds=3, out="run")
+    result, settings = spfl.run(resume=True, out="run", rounds=6), resolve(given)
+    inputs, labels = tensors(datasets.load(settings, "train"))
+    model = mlp(Evaluator(settings, datasets.checked(settings, True)).initial)
+    kind = torch.optim.SGD if optimizer == "sgd" else torch.optim.Adam
+    steps = kind(model.parameters(), 0.05, **arguments)
+    for _ in range(6):
+        steps.zero_grad()
+        functional.cross_entropy(model(inputs), labels).backward()
+        steps.step()
+    found = mlp(load_file(result.folder / "model.safetensors"))
+    torch.testing.assert_close(found.state_dict(), model.state_dict(), atol=1e-4, rtol=0)
 
 
 def test_diagnostics_leave_a_model_with_buffers_as_it_was():

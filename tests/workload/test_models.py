@@ -118,7 +118,6 @@ def test_scores_are_found_in_any_wrapping(wrapping):
         ("Wrapped", {"wrapping": "two heads"}, "under the name logits"),
         ("Wrapped", {"wrapping": "two features"}, r"tuple of \(2, 64\), \(2, 32\)"),
         ("Wrapped", {"wrapping": "nothing"}, "returns NoneType"),
-        ("Masked", {"kind": "moving"}, "buffer held changes"),
         ("typed", {"dtype": "complex64"}, "1.weight is complex"),
         ("unrepeatable", {}, "another 1.bias on each call"),
         ("Wrapped", {"wrapping": object()}, "model.wrapping is refused"),
@@ -141,7 +140,7 @@ def test_odd_buffers_are_kept_and_change_nothing(kind):
         expected["held"] = found["held"].clamp(-2, 0)
     torch.testing.assert_close(found, expected, rtol=0, atol=0, equal_nan=True)
     charged = (result.rounds.bits - bare.rounds.bits) / (32 * SMALL["devices"])
-    assert set(charged) == {{"bool": 3, "least": 1}.get(kind, 0)}
+    assert charged.max() == charged[0] == (kind == "least") and charged.iloc[-1] == 0
 
 
 @pytest.mark.parametrize("dtype", ["bfloat16", "float16", "float64"])

@@ -1,0 +1,119 @@
+"""A device as plain functions, whatever computed its update. It needs neither Flower nor torch.
+
+Each function takes the device's memory, and returns its answer and its next memory.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spfl.channel.streams import Key
+from spfl.channel.vectors import Values, Vector
+from spfl.codecs import uncoded
+from spfl.codecs.base import Acknowledgement, Codec, Numbers, State, described_codec
+from spfl.codecs.layout import Layout
+from spfl.protocol import wire
+from spfl.protocol.messages import Model, Order, Packets, Report, Request
+
+
+class Memory(NamedTuple):
+    """All that a device holds from one message to the next."""
+
+    state: State | None = None
+    """The codec's state. It is None on a device that carries nothing from round to round."""
+    training: Mapping[str, Values] = {}
+    """What local training carries over, such as the optimiser's momentum."""
+    sent: tuple[int, Numbers, bytes, bytes] | None = None
+    """The round, order and packets of its last upload, which the next acknowledgement is about."""
+    pending: tuple[int, str, Values, dict[int, bytes]] | None = None
+    """Between report and upload: the round, the codec, what that kept, and the uncoded arrays."""
+
+
+class Update(NamedTuple):
+    """What a round's training gave."""
+
+    gradient: Vector
+    """Of the coded arrays."""
+    arrays: Model
+    """The new values of at least the uncoded arrays that changed."""
+    examples: float
+    processed: float
+    loss: float | None
+
+
+def recollect(memory: Memory, request: Request) -> Memory:
+    """The memory to start a round from: a checkpoint's, or else its own if the server knows it."""
+    if request.saved is not None:
+        return Memory(**wire.unpack(request.saved))
+    return Memory() if request.ack is None else memory
+
+
+def report(
+    memory: Memory, request: Request, model: Model, layout: Layout, update: Update
+) -> tuple[Report, Memory]:
+    """Code as much of the update as needs no order, and answer with the numbers for the plan."""
+    codec, key = described_codec(request.codec), Key(*request.key)
+    if request.reference is not None:  # In one process it is the server's own array.
+        request = request._replace(reference=_read_only(request.reference))
+    restarted = request.ack is not None and memory.state is None
+    vector, idle = update.gradient, layout.idle(update.gradient)
+    # A gradient that is not finite will be rejected, and must not spoil later rounds.
+    if codec.keeps_state and np.isfinite(vector).all():
+        held = {name: np.array(array) for name, array in (memory.state or {}).items()}
+        vector, state = codec.recall(vector, held, _acknowledgement(codec, memory, request))
+        state = {name: np.asarray(array) for name, array in state.items()}
+        vector, memory = np.asarray(vector, np.float32), memory._replace(state=state, sent=None)
+        idle = sorted({*idle} & {*layout.idle(vector)}) if idle else []
+    elif memory.training and memory.state is None:
+        memory = memory._replace(state={})
+    kept, scalars = codec.report(vector, request.reference, key)
+
+    names = {place: layout.names[place] for place in layout.uncoded}
+    changed = {
+        place: uncoded.pack(model[name], update.arrays[name])
+        for place, name in names.items()
+        if name in update.arrays and uncoded.differs(model[name], update.arrays[name])
+    }
+    answer = Report(
+        {name: float(value) for name, value in scalars.items()},
+        *(update.examples, update.processed, update.loss),
+        idle,
+        {place: len(data) for place, data in changed.items()},
+        holds_state=memory.state is not None,
+        restarted=restarted,
+    )
+    return answer, memory._replace(pending=(key.round, request.codec, kept, changed))
+
+
+def upload(memory: Memory, order: Any) -> tuple[Packets, Memory]:
+    """Answer an `Order` with packets."""
+    key, numbers = Order(Key(*order[0]), order[1])
+    if memory.pending is None or memory.pending[0] != key.round:
+        raise ValueError("this node holds no gradient for the round; was it restarted?")
+    _, description, kept, changed = memory.pending
+    codec, kept = described_codec(description), _read_only(kept)  # It may be the state too.
+    base, refinement = map(bytes, codec.encode(kept, numbers, key))
+    sent = (key.round, numbers, base, refinement) if codec.keeps_state else None
+    return Packets(base, refinement, changed), memory._replace(sent=sent, pending=None)
+
+
+def save(memory: Memory, _: None = None) -> tuple[bytes, Memory]:
+    """A copy of what outlasts a round, for a checkpoint. It is empty if there is nothing."""
+    lasting = {"state": memory.state, "training": memory.training, "sent": memory.sent}
+    return b"" if memory.state is None else wire.pack(lasting), memory
+
+
+def _acknowledgement(codec: Codec, memory: Memory, request: Request) -> Acknowledgement:
+    if request.ack is None or memory.sent is None or request.ack[0] != memory.sent[0]:
+        return Acknowledgement(False, False, np.zeros(codec.length, np.float32), request.reference)
+    (number, order, base, refinement), refined = memory.sent, request.ack[1]
+    key = Key(*request.key)._replace(round=number)
+    received = codec.decode(base, refinement if refined else None, order, key)
+    return Acknowledgement(True, refined, received, request.reference)
+
+
+def _read_only(array: Values) -> Values:
+    view = array.view()
+    view.flags.writeable = False
+    return view

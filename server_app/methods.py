@@ -1,0 +1,32 @@
+"""From a run's settings to its method, and the server around that."""
+
+from pathlib import Path
+
+from spfl.conf.schema import DEFAULT_DEVICES, Settings, Setup
+from spfl.protocol.messages import Model
+from spfl.store.checkpoint import CHECKPOINT
+from spfl.strategy.round.server import Server
+from spfl.usercode.targets import locate
+
+
+def build_server(settings: Settings, model: Model, buffers: list[str]) -> Server:
+    """The one place where a method's name becomes a strategy."""
+    if settings.channel.target is not None:  # So that the channel finds it without a workdir.
+        locate(settings.channel.target, "channel._target_", settings.workdir)
+    kind = locate(settings.method.target, "method._target_", settings.workdir)
+    setup = {name: getattr(settings, name) for name in Setup.model_fields}
+    strategy = kind(**setup, options=settings.method.arguments)
+    devices, step = settings.devices or DEFAULT_DEVICES, settings.train.learning_rate
+    server = Server(strategy, model, devices, step, buffers)
+    server.may_lose_all = settings.resume  # Every run of a sweep or a comparison has this set.
+    return server
+
+
+def refuse_hopeless_start(settings: Settings, server: Server) -> None:
+    """Before a folder is made: refuse a link that carries nothing even without the buffers.
+
+    The first round checks again, with those that it changed.
+    """
+    if not (settings.resume and Path(settings.out or "", CHECKPOINT).exists()):
+        server.survey(1, extra_bits=0)
+        server.refuse_hopeless()

@@ -1,0 +1,96 @@
+"""The messages of a round, as plain values. Every engine passes these same ones.
+
+An array of the model is named by its place in the model, counted from 0.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from spfl.channel.streams import Key
+from spfl.channel.vectors import Values, Vector
+
+Model = Mapping[str, Values]
+"""Parameters and buffers by name."""
+
+# What a device can be asked to do.
+TRAIN = "train"
+"""Compute an update for a `Request`, and answer with a `Report`."""
+RECODE = "recode"
+"""The same for the update that it has just computed, since other arrays are to be coded."""
+UPLOAD = "upload"
+"""Answer an `Order` with `Packets`."""
+SAVE = "save"
+"""Answer with a copy of its state, for a checkpoint."""
+LOSS = "loss"
+"""Answer with the model's loss on all of its examples, for diagnostics."""
+
+
+class Request(NamedTuple):
+    """What goes down to one device with the model."""
+
+    key: Key
+    codec: str
+    """`Codec.describe()`."""
+    uncoded: list[int]
+    """The arrays that are no part of the gradient. They are sent as they are, if they change."""
+    reference: Vector | None
+    ack: tuple[int, bool] | None
+    """The last round in which its base packet arrived, and whether its refinement did. It is None
+    until the server knows that the device holds a state."""
+    saved: bytes | None
+    """Its state, from the checkpoint that the run has resumed."""
+
+
+class Changes(NamedTuple):
+    """What a Flower app's training did to its arrays. It tells the server which ones to code."""
+
+    changed: list[int]
+    statistics: list[int]
+    """Those that behaved like a running variance."""
+    least: dict[int, float]
+    """The least value of each changed array that was positive, and has no negative value now."""
+
+
+class Gradients(NamedTuple):
+    """For diagnostics: 32-bit floats that go past the channel. No method sees them."""
+
+    sent: bytes
+    whole: bytes | None
+    """The gradient on all of the device's examples, if that is wanted and is another."""
+    whole_loss: float
+
+
+class Report(NamedTuple):
+    """A device's first answer: a few numbers, from which the server plans the round."""
+
+    scalars: dict[str, float]
+    """The codec's own, under the codec's names."""
+    examples: float
+    processed: float
+    """The examples that it computed on in this round, with repeats."""
+    loss: float | None
+    idle: list[int]
+    """The coded arrays whose gradient is zero throughout."""
+    uncoded: dict[int, int]
+    """The bytes of each uncoded array that changed."""
+    holds_state: bool = False
+    restarted: bool = False
+    """Whether it has lost the state that it held."""
+    changes: Changes | None = None
+    gradients: Gradients | None = None
+
+
+class Order(NamedTuple):
+    """What the plan tells one device."""
+
+    key: Key
+    numbers: dict[str, float]
+
+
+class Packets(NamedTuple):
+    """What a device puts on the air."""
+
+    base: bytes
+    refinement: bytes
+    uncoded: dict[int, bytes]
+    """The uncoded arrays that changed. They are charged to the base packet, and share its fate."""

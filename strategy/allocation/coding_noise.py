@@ -1,0 +1,29 @@
+"""About how noisy a gradient arrives from a device that sends as much of it as its link carries."""
+
+import numpy as np
+
+from spfl.channel.link import Link
+from spfl.channel.vectors import Values
+
+_HEADER_BITS = 64
+# The error of a code points in a random direction, in which the loss is mostly flat. So it does far
+# less harm than the error of 1/q, which lies along the gradient.
+HARM = 0.1
+_FEW_VALUES_BITS = 512
+
+
+def coding_variance(
+    link: Link, share: float, whole_bits: float, extra_bits: int, chance: float = 0.5
+) -> Values:
+    """For `Method.relative_variance`: a part of the gradient, scaled up to leave no bias.
+
+    The whole takes `whole_bits`. A packet is sized for the fade that is reached with this `chance`.
+    """
+    bits = link.capacity(link.quantile(chance), np.full(len(link), share))
+    room = np.maximum(bits - extra_bits - _HEADER_BITS, 1e-9)
+    return HARM * whole_bits / room / chance
+
+
+def feedback_variance(link: Link, share: float, extra_bits: int) -> Values:
+    """The same for error feedback, which adds no noise, but needs room for a few values."""
+    return coding_variance(link, share, _FEW_VALUES_BITS, extra_bits)

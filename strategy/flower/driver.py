@@ -1,0 +1,123 @@
+"""Play rounds over a Flower grid, with the stop at the upload that Flower's loop needs."""
+
+from collections.abc import Collection, Iterable, Mapping
+from logging import WARNING
+from typing import Any, Protocol
+
+from flwr.app import ConfigRecord, Message, RecordDict
+from flwr.common import log
+from flwr.serverapp import Grid
+
+from spfl.errors import SettingError
+from spfl.protocol import flower
+from spfl.protocol.messages import UPLOAD, Model
+from spfl.strategy.flower import privacy
+from spfl.strategy.flower.cohort import FlowerCohort
+from spfl.strategy.flower.fedavg import AppsFedAvg
+from spfl.strategy.flower.roster import Roster
+from spfl.strategy.round.app_server import AppServer
+from spfl.strategy.round.ledger import Record, new_faults
+from spfl.strategy.round.method import Method
+from spfl.strategy.round.play import after_upload, before_upload
+from spfl.strategy.round.private_server import PrivateServer
+from spfl.strategy.round.server import Server
+
+_FLOWER_TIMEOUT_S = 3600.0
+_FEDAVG_STARTS_WITH = 2
+
+
+class Listener(Protocol):
+    """Is told how an app's run goes."""
+
+    def begin(self, rounds: int | None) -> None:
+        """The run begins. Only our own `start` knows how many rounds it will have."""
+
+    def played(self, server: Server, record: Record) -> None:
+        """A round of training is over."""
+
+    def released(self, model: Model) -> None:
+        """The model that the app goes on with. A wrapper may have added noise to the round's."""
+
+    def hear(self, number: int, source: str, metrics: Mapping[str, Any]) -> None:
+        """The app's metrics from `train`, from the devices' `evaluate`, or from the `server`."""
+
+    def end_of(self, number: int) -> None:
+        """Nothing more will be said of this round. It may not be told of earlier ones."""
+
+
+class Driver:
+    """A strategy's run under Flower: its nodes, its server, and the round under way."""
+
+    def __init__(
+        self, method: Method, step: float, buffers: Collection[str], arguments: dict[str, Any]
+    ) -> None:
+        self._method, self._step, self._buffers = method, step, {str(name) for name in buffers}
+        settings = method.setup.server
+        self.fedavg = AppsFedAvg(arguments, settings)
+        self.roster = Roster(settings.connect_timeout_s)
+        given = "timeout_s" in settings.model_fields_set
+        self.timeout_s = settings.timeout_s if given else _FLOWER_TIMEOUT_S
+        self.listeners: list[Listener] = []
+        self.older = False
+        """Whether Flower's older server runs the app, so that its clients are `NumPyClient`s."""
+        self.record: Record | None = None
+        """That of the last round."""
+        self._server: Server | None = None
+        self._given_cohort: FlowerCohort | None = None
+
+    def adopt(self, server: Server, cohort: FlowerCohort) -> None:
+        """Play with these. spfl's own ServerApp knows its model and its devices beforehand."""
+        self._server, self._given_cohort, self.roster = server, cohort, cohort.roster
+
+    def begin_round(
+        self, number: int, model: Model, config: ConfigRecord, grid: Grid
+    ) -> list[Message]:
+        """Play a round up to its upload, and return the messages for that."""
+        promise = privacy.promise(config)
+        self._server = server = self._server or self._new_server(model, grid, bool(promise))
+        if promise:
+            if not isinstance(server, PrivateServer):
+                raise SettingError(
+                    "A privacy wrapper needs a strategy that has not run without it."
+                )
+            server.clipping_norm, server.least_devices = promise
+            config = ConfigRecord({**config, flower.CLIPPING_NORM: promise.clipping_norm})
+        self.roster.wait_for(grid, self.fedavg.least_nodes or 1)
+        records = {flower.CONFIG: config, flower.NAMES: self.fedavg.record_names(self.older)}
+        self._cohort = self._given_cohort or FlowerCohort(
+            grid, self.roster, self.timeout_s, records, only_connected=True
+        )
+        self._cohort.number = number
+        self._planned = before_upload(server, self._cohort, number, model)
+        return self._cohort.messages(UPLOAD, self._planned.orders)
+
+    def end_round(self, replies: Iterable[Message]) -> tuple[Record, list[RecordDict]]:
+        """Play the rest. Returns the round's record, and what the app answered on each device."""
+        assert self._server is not None
+        packets = self._cohort.read(UPLOAD, self._planned.orders, replies)
+        before, self.record = self.record, after_upload(self._server, self._planned, packets)
+        record, answered = self.record, self._cohort.app_records
+        privacy.refuse_unwrapped(record.faults.values())
+        for line in () if self._given_cohort else new_faults(before, record):
+            log(WARNING, "%s", line)
+        self.tell("played", self._server, record)
+        return record, [held for device, held in answered.items() if device not in record.faults]
+
+    def tell(self, event: str, *arguments: Any) -> None:
+        """Call one of the methods of each `Listener`."""
+        for listener in self.listeners:
+            getattr(listener, event)(*arguments)
+
+    def _new_server(self, model: Model, grid: Grid, private: bool) -> Server:
+        """Wait for the nodes as FedAvg would, but for all of them if the app has counted them."""
+        if unknown := self._buffers - model.keys():
+            raise SettingError(f"buffers names {min(unknown)!r}, but the model has no such array.")
+        self.tell("begin", None)
+        wanted, channel = self._method.setup.devices, self._method.setup.channel
+        wanted = len(channel.link(wanted)) if channel.cell_file or channel.trace_file else wanted
+        least = self.fedavg.least_nodes or (None if wanted else _FEDAVG_STARTS_WITH)
+        self.roster.gather(grid, wanted, least)
+        self._method.setup = self._method.setup.model_copy(update={"devices": self.roster.size})
+        given = {"step": self._step, "sample_size": self.fedavg.sample_size}
+        kind = PrivateServer if private else AppServer
+        return kind(self._method, model, self.roster.size, self._buffers, **given)

@@ -1,0 +1,100 @@
+"""A strategy's side of Flower's older server, the one behind `server_fn`.
+
+That server knows one exchange a round. So a whole round is played when it asks whom to train, and
+the clients that it is then given only repeat what they have reported.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from flwr.app import ConfigRecord
+from flwr.common import Code, FitIns, FitRes, Parameters, Status
+from flwr.common import ndarrays_to_parameters as to_parameters
+from flwr.common import parameters_to_ndarrays as to_arrays
+
+from spfl.errors import SpflError
+from spfl.protocol.flower import EXAMPLES
+from spfl.protocol.messages import Model
+from spfl.strategy.flower import privacy
+from spfl.strategy.flower.driver import Driver
+from spfl.strategy.flower.fedavg import RENAMED
+
+
+@dataclass(frozen=True)
+class _Trained:
+    """Stands in for a client that has trained already."""
+
+    result: FitRes
+
+    def fit(self, *arguments: Any, **keywords: Any) -> FitRes:
+        return self.result
+
+
+class OlderServer:
+    """Training is ours. Everything else is left to the older FedAvg."""
+
+    def __init__(self, driver: Driver) -> None:
+        self._driver = driver
+
+    def initialize_parameters(self, clients: Any) -> Parameters | None:
+        """Make the older FedAvg of the app's arguments, and ask it."""
+        from flwr.server.strategy import FedAvg
+
+        privacy.promise({})
+        self._driver.older, today = True, self._driver.fedavg
+        shared = {old: getattr(today, new) for old, new in RENAMED.items()}
+        shared["fraction_evaluate"] = today.fraction_evaluate
+        shared["min_available_clients"] = max(today.min_available_nodes, today.min_evaluate_nodes)
+        shared["min_fit_clients"] = 0  # Its own choice of clients to train is never asked for.
+        self._fedavg = FedAvg(**shared | today.only_older)
+        return self._fedavg.initialize_parameters(clients)
+
+    def configure_fit(self, number: int, parameters: Parameters, clients: Any) -> list[Any]:
+        """Play the round."""
+        clients.sample(num_clients=1, min_num_clients=1)  # Flower's own wait for a first node.
+        if not (grid := getattr(next(iter(clients.all().values())), "grid", None)):
+            raise SpflError("spfl's strategies need a ServerApp. `start_server` has no messages.")
+        asked, driver = self._fedavg.on_fit_config_fn, self._driver
+        config = ConfigRecord({**(asked(number) if asked else {})})
+        requests = driver.begin_round(number, _as_model(parameters), config, grid)
+        replies = grid.send_and_receive(requests, timeout=driver.timeout_s)
+        answered: list[Any] = driver.end_round(replies)[1]
+        nothing, fine = Parameters([], ""), Status(Code.OK, "")
+        results = (FitRes(fine, nothing, r["weight"][EXAMPLES], {**r["metrics"]}) for r in answered)
+        return [(_Trained(result), FitIns(nothing, {})) for result in results]
+
+    def aggregate_fit(self, number: int, results: list[Any]) -> tuple[Parameters | None, Any]:
+        """The model that the round ended with, and the channel's metrics beside the app's."""
+        record = self._driver.record
+        assert record is not None
+        if record.faults and not self._fedavg.accept_failures:
+            return None, {}
+        combine = self._fedavg.fit_metrics_aggregation_fn
+        own = (combine and combine([(r.num_examples, r.metrics) for _, r in results])) or {}
+        self._driver.tell("hear", number, "train", own)
+        return to_parameters(list(record.model.values())), record.metrics | dict(own)
+
+    def evaluate(self, number: int, parameters: Parameters) -> Any:
+        """The app's test of the model on the server."""
+        if self._driver.listeners:
+            self._driver.tell("released", _as_model(parameters))
+        if (found := self._fedavg.evaluate(number, parameters)) is not None:
+            self._driver.tell("hear", number, "server", {"loss": found[0], **found[1]})
+        return found
+
+    def configure_evaluate(self, number: int, *arguments: Any, **keywords: Any) -> Any:
+        """The clients that are to test the model. Without any, the round is over."""
+        if not (asked := self._fedavg.configure_evaluate(number, *arguments, **keywords)):
+            self._driver.tell("end_of", number)
+        return asked
+
+    def aggregate_evaluate(self, number: int, *arguments: Any, **keywords: Any) -> Any:
+        """The clients' loss and metrics."""
+        loss, metrics = self._fedavg.aggregate_evaluate(number, *arguments, **keywords)
+        self._driver.tell("hear", number, "evaluate", {"loss": loss, **metrics})
+        self._driver.tell("end_of", number)
+        return loss, metrics
+
+
+def _as_model(parameters: Parameters) -> Model:
+    return {str(place): array for place, array in enumerate(to_arrays(parameters))}

@@ -1,0 +1,89 @@
+"""Carry: the packets cross the channel. What it drops or adds up goes no further than this file."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from spfl.channel.plan import Plan
+from spfl.channel.streams import Key
+from spfl.channel.transmission import Transmission, receive
+from spfl.channel.vectors import Values
+from spfl.codecs import uncoded
+from spfl.codecs.packets import BadReply
+from spfl.protocol.messages import Model, Order, Packets
+from spfl.strategy.round.allocate import Planned
+from spfl.strategy.round.cohort import Answers, Fault
+from spfl.strategy.round.server import Server
+from spfl.strategy.round.values import Arrival, Round
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """What reached the server, and what became of the rest."""
+
+    round: Round
+    """With the weight of the devices that failed to upload shared among the others."""
+    plan: Plan
+    q: Values
+    p: Values
+    transmission: Transmission
+    faults: dict[int, Fault] = field(default_factory=dict)
+    arrivals: list[Arrival] | None = None
+    """None if every device failed, so that there was nothing for the channel to lose."""
+    uncoded: dict[int, Model] = field(default_factory=dict)
+    """For each device whose base packet was decoded, the uncoded arrays that it changed."""
+
+    @property
+    def weights(self) -> dict[int, float]:
+        """Each device's share of the examples."""
+        return dict(zip(self.round.devices.tolist(), self.round.weights.tolist(), strict=True))
+
+
+def carry(server: Server, planned: Planned, uploads: Answers[Packets]) -> Delivery | None:
+    """What the receiver hears of the uploads. Those that it hears are acknowledged."""
+    if planned.allocation is None:
+        return None
+    asked, plan = planned.allocation.round, planned.allocation.plan
+    devices, reported = asked.devices.tolist(), planned.reported
+    places, arrays = {device: k for k, device in enumerate(devices)}, dict[int, Model]()
+
+    def check(device: int, packets: Packets) -> None:
+        _check_sizes(packets, plan.sizes(places[device]), server.extra_bits)
+        server.codec.check(packets.base, packets.refinement, reported.reports[device].scalars)
+        if {p: len(data) for p, data in packets.uncoded.items()} != reported.reports[
+            device
+        ].uncoded:
+            raise BadReply("its uncoded arrays are not those of its report")
+        named = {server.layout.names[place]: data for place, data in packets.uncoded.items()}
+        arrays[device] = {n: uncoded.unpack(reported.model[n], data) for n, data in named.items()}
+
+    uploads = uploads.checked(check)
+    sent = {places[d]: (p.base, p.refinement) for d, p in uploads.answers.items()}
+    key = Key(server.setup.seed, asked.number)
+    fate, heard = receive(asked.link, plan, planned.allocation.fade, sent, key)
+    gone, (q, p) = np.array([d in uploads.faults for d in devices]), asked.success(plan)
+    if gone.all():
+        return Delivery(asked, plan, q, p, fate, uploads.faults)
+    this_round, through = asked.without(gone), fate.base_received & ~gone
+    refined = {devices[k]: bool(fate.refinement_received[k]) for k in np.flatnonzero(through)}
+    server.device_states.note_arrived(asked.number, refined)
+
+    # The last place, −1, stands for the sum of an analog plan's signals.
+    weights = [*this_round.weights.tolist(), 1 / float(asked.weights[~gone].sum())]
+    divisors = [*this_round.bounded(q, through).tolist(), 1.0]
+    orders = {places[device]: order for device, order in planned.orders.items()}
+    orders[-1] = Order(key, {})
+    arrivals = [
+        Arrival(k, *orders[k], base, refinement, weights[k], divisors[k])
+        for k, base, refinement in heard
+    ]
+    intact = {device: arrays[device] for device in uploads.answers if fate.decoded[places[device]]}
+    return Delivery(this_round, plan, q, p, fate, uploads.faults, arrivals, intact)
+
+
+def _check_sizes(packets: Packets, planned_bits: tuple[int, int], extra_bits: int) -> None:
+    """Packets must be exactly as large as the plan was charged."""
+    sizes = 8 * len(packets.base) + extra_bits, 8 * len(packets.refinement)
+    for name, size, wanted in zip(("base packet", "refinement"), sizes, planned_bits, strict=True):
+        if size != wanted:
+            raise BadReply(f"its {name} has {size} bits, not {wanted}")

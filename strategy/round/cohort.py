@@ -1,0 +1,75 @@
+"""The devices as a round sees them: ask many at once, and get an answer or a fault from each."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from spfl.codecs.packets import BadReply
+from spfl.protocol.messages import TRAIN, UPLOAD, Model, Order, Packets, Report, Request
+
+T = TypeVar("T")
+
+
+class Fault(NamedTuple):
+    """Why a device was absent."""
+
+    status: str
+    """`timeout`, `error` or `rejected`."""
+    reason: str
+    """Its last line says it in short. An error's traceback stands before that."""
+
+
+TIMED_OUT = Fault("timeout", "it did not answer in time")
+
+
+def rejected(error: BadReply) -> Fault:
+    """The fault of a reply that cannot be used."""
+    return Fault("rejected", f"its reply was rejected: {error}")
+
+
+@dataclass(frozen=True)
+class Answers(Generic[T]):
+    """Each device that was asked has an answer or a fault. Both are in device order."""
+
+    answers: dict[int, T]
+    faults: dict[int, Fault]
+
+    @classmethod
+    def of(cls, results: Mapping[int, Any]) -> "Answers[T]":
+        """Sort answers from faults."""
+        ordered = sorted(results.items())
+        faults = {device: r for device, r in ordered if isinstance(r, Fault)}
+        return cls({device: r for device, r in ordered if device not in faults}, faults)
+
+    def checked(self, check: Callable[[int, T], None]) -> "Answers[T]":
+        """These answers, with a fault in place of each for which `check` raises `BadReply`."""
+        results: dict[int, Any] = {**self.answers, **self.faults}
+        for device, answer in self.answers.items():
+            try:
+                check(device, answer)
+            except BadReply as error:
+                results[device] = rejected(error)
+        return self.of(results)
+
+
+class Cohort(ABC):
+    """The devices of a run. One cohort reaches them through Flower, and another calls them."""
+
+    @abstractmethod
+    def available(self) -> Sequence[int]:
+        """The devices that a round may sample."""
+
+    @abstractmethod
+    def ask(
+        self, step: str, messages: Mapping[int, Any], model: Model | None = None
+    ) -> Answers[Any]:
+        """Have devices take one of the protocol's steps, each with a message of its own."""
+
+    def train(self, requests: Mapping[int, Request], model: Model) -> Answers[Report]:
+        """Send the model down, and collect the reports."""
+        return self.ask(TRAIN, requests, model)
+
+    def upload(self, orders: Mapping[int, Order]) -> Answers[Packets]:
+        """Send the orders down, and collect the packets."""
+        return self.ask(UPLOAD, orders)
