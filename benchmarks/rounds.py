@@ -1,5 +1,6 @@
 """What a round costs beyond its gradients. The data is noise of CIFAR-10's shape and size."""
 
+import os
 import re
 import subprocess
 import sys
@@ -13,6 +14,7 @@ import numpy as np
 import torch
 from torch.nn.functional import cross_entropy
 
+import spfl
 from spfl.client_app.training import Trainer
 from spfl.conf import compose
 from spfl.conf.resume import resolve
@@ -55,7 +57,7 @@ def round_times(words, between=lambda number: None):
     evaluator = Evaluator(settings, datasets.checked(settings, need_train=True))
     trainer = Trainer(settings, evaluator.data.schema)
     server = build_server(settings, evaluator.initial, evaluator.buffer_names)
-    cohort = local_cohort(settings, trainer, lambda: False)
+    cohort = local_cohort(settings, trainer, server, lambda: False)
     with closing(cohort), folder.claimed(settings) as path:
         Run(settings, evaluator, server, path).train(cohort, partial(play, server, cohort), watch)
     return np.array(times[1:-1])
@@ -94,7 +96,35 @@ def _against_bare(batch, rounds, target):
 
 
 def against_bare_loop():
-    _against_bare(16, 100, 1.5)
+    _against_bare(16, 100, 1.2)
+
+
+def against_warm_loop():
+    """On one core, against gradients in this process that are timed only once they are warm."""
+    bare = []
+
+    def bare_round(number):
+        _bare_gradients(16, 5)
+        started = time.perf_counter()
+        _bare_gradients(16, DEVICES)
+        bare.append(time.perf_counter() - started)
+
+    ours = round_times(paper("train.batch_size=16", "rounds=100", "workers=1"), bare_round)
+    theirs = np.median(bare)
+    ratio = np.median(ours) / theirs
+    print(f"one core: {ratio:.2f} times the warm {1e3 * theirs:.0f} ms; target 1.4")
+
+
+def sweep():
+    """A whole sweep on one core, report included, against the time in its rounds."""
+    words = [sys.executable, "-m", "spfl", "sweep", "seed=range(16)", "rounds=100", "out=sweep"]
+    one_core, started = partial(os.sched_setaffinity, 0, [0]), time.perf_counter()
+    subprocess.run(words, check=True, capture_output=True, preexec_fn=one_core)
+    whole = time.perf_counter() - started
+    inside = sum(
+        spfl.load(run.parent).summary["wall_s"] for run in Path("sweep").glob("*/summary.json")
+    )
+    print(f"16 runs: {whole / inside:.2f} times the {inside:.1f} s in their rounds; target 1.5")
 
 
 def full_batch():
@@ -107,9 +137,9 @@ def methods_against_spfl():
         words = paper("train.batch_size=16", "rounds=12", f"channel.reference_gain_db={gain}")
         words.append("train.learning_rate=0.001")  # On noise, nothing may diverge.
         turns = [[round_times([*words, f"method={m}"]) for m in methods] for _ in range(3)]
-        spfl, *others = np.median(turns, axis=(0, 2))
-        ratios = (f"{m} {t / spfl:.2f}" for m, t in zip(methods[1:], others, strict=True))
-        print(f"{gain} dB, against spfl's {1e3 * spfl:.0f} ms: {', '.join(ratios)}; target 1.5")
+        usual, *others = np.median(turns, axis=(0, 2))
+        ratios = (f"{m} {t / usual:.2f}" for m, t in zip(methods[1:], others, strict=True))
+        print(f"{gain} dB, against spfl's {1e3 * usual:.0f} ms: {', '.join(ratios)}; target 1.5")
 
 
 def against_pfl():
@@ -118,15 +148,15 @@ def against_pfl():
     for workers in sorted({1, cores(None)}):
         spread = ["-m", "torch.distributed.run", f"--nproc-per-node={workers}"]
         spread += ["--master-addr=127.0.0.1", f"--master-port={free_ports(1)[0]}"]
-        command = [sys.executable, *spread * (workers > 1), script, "60"]
-        words = paper("train.batch_size=16", "rounds=60", f"workers={workers}")
+        command = [sys.executable, *spread * (workers > 1), script, "100"]
+        words = paper("train.batch_size=16", "rounds=100", f"workers={workers}")
         turns = []
-        for _ in range(3):
+        for _ in range(5):
             ours = [np.median(round_times([*words, f"method={m}"])) for m in ("error_free", "spfl")]
             said = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-            turns.append(float(re.search(r"median round: ([\d.]+)", said)[1]) / np.array(ours))
-        plain, spfl = np.median(turns, axis=0)
-        print(f"{workers} cores: pfl takes {plain:.2f} times error_free, and {spfl:.2f} times spfl")
+            turns.append(np.array(ours) / float(re.search(r"median round: ([\d.]+)", said)[1]))
+        plain, usual = np.median(turns, axis=0)
+        print(f"{workers} cores, against pfl: spfl {usual:.2f}, error_free {plain:.2f}; target 1")
 
 
 def against_fedavg():

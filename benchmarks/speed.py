@@ -24,6 +24,8 @@ PARTS = {
     "least-error": allocation.least_error,
     "codec": coding.compare,
     "rounds": rounds.against_bare_loop,
+    "one-core": rounds.against_warm_loop,
+    "sweep": rounds.sweep,
     "full-batch": rounds.full_batch,
     "methods": rounds.methods_against_spfl,
     "pfl": rounds.against_pfl,

@@ -6,7 +6,7 @@ import numpy as np
 
 from spfl.channel.streams import random_bytes
 from spfl.channel.vectors import Values, Vector, inner
-from spfl.codecs.packets import code_type
+from spfl.codecs import packets
 
 
 class Quantizer:
@@ -18,8 +18,20 @@ class Quantizer:
     def __init__(self, bits: int, segments: list[int]) -> None:
         self.bits = bits
         self._top = 2**bits - 1
-        self._parts = [slice(*ends) for ends in pairwise([0, *accumulate(segments)])]
-        self._starts = np.array([part.start for part in self._parts])
+        self.ends = np.array([0, *accumulate(segments)])
+        self._parts = [slice(*ends) for ends in pairwise(self.ends.tolist())]
+        self._starts = self.ends[:-1]
+
+    def pack(self, moduli: Vector, rng: np.random.Generator) -> tuple[bytes, float]:
+        """The modulus packet, which holds the ranges and then the levels, and δ²."""
+        ranges, codes, error = self.quantize(moduli, rng)
+        return packets.pack_floats(ranges) + packets.pack_codes(codes, self.bits), error
+
+    def unpack(self, packet: bytes) -> Vector:
+        """The moduli in a packet."""
+        ranges = packets.unpack_floats(packet, 2 * len(self._parts)).reshape(-1, 2)
+        codes = packets.unpack_codes(packet[ranges.nbytes :], int(self.ends[-1]), self.bits)
+        return self.restore(ranges, codes)
 
     def ranges(self, moduli: Vector) -> Vector:
         """A row of (least, greatest) for each segment."""
@@ -46,7 +58,7 @@ class Quantizer:
             if over:
                 levels[levels > self._top] = self._top
         spare = np.floor(place)  # Two buffers serve throughout, and stay in the processor's cache.
-        codes: Values = spare.astype(code_type(self.bits))
+        codes: Values = spare.astype(packets.code_type(self.bits))
         place -= spare
         dither = random_bytes(rng, 2 * len(moduli)).view("<u2")
         codes += (dither < np.multiply(place, 2**16, out=spare)).view(np.uint8)

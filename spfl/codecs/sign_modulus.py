@@ -1,7 +1,8 @@
 """The paper's packets: signs, and stochastically quantized moduli with their ranges."""
 
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 from typing import ClassVar
 
 import numpy as np
@@ -27,10 +28,10 @@ class SignModulusCodec(Codec):
         "quantization-error",
     )
 
-    @cached_property
+    @property
     def quantizer(self) -> Quantizer:
         """The quantizer of the moduli."""
-        return Quantizer(self.bits, self.segments)
+        return _quantizer(_Choice.kind, self.bits, tuple(self.segments))
 
     @property
     def sign_bits(self) -> int:
@@ -56,9 +57,8 @@ class SignModulusCodec(Codec):
         """Both packets end to end, and δ²."""
         rng = key.stream("quantizer")
         signs = packets.pack_signs(gradient, rng)
-        ranges, codes, error = self.quantizer.quantize(moduli, rng)
-        both = signs + packets.pack_floats(ranges) + packets.pack_codes(codes, self.bits)
-        return np.frombuffer(both, np.uint8), error
+        packet, error = self.quantizer.pack(moduli, rng)
+        return np.frombuffer(signs + packet, np.uint8), error
 
     def report(
         self, gradient: Vector, reference: Vector | None, key: Key
@@ -79,9 +79,7 @@ class SignModulusCodec(Codec):
 
     def moduli(self, packet: bytes) -> Vector:
         """Read a modulus packet."""
-        ranges = packets.unpack_floats(packet, 2 * len(self.segments)).reshape(-1, 2)
-        codes = packets.unpack_codes(packet[ranges.nbytes :], self.length, self.bits)
-        return self.quantizer.restore(ranges, codes)
+        return self.quantizer.unpack(packet)
 
     def decode(self, base: bytes, refinement: bytes | None, order: Numbers, key: Key) -> Vector:
         """Signs times moduli, or bare signs."""
@@ -94,3 +92,23 @@ class SignModulusCodec(Codec):
         """No modulus exceeds the norm."""
         if refinement:
             check_magnitudes(refinement, 2 * len(self.segments), np.sqrt(report["squared-norm"]))
+
+
+class _Choice:
+    """The quantizer that this process uses."""
+
+    kind = Quantizer
+
+
+@lru_cache(maxsize=16)
+def _quantizer(kind: type[Quantizer], bits: int, segments: tuple[int, ...]) -> Quantizer:
+    return kind(bits, list(segments))
+
+
+def use_kernels() -> None:
+    """Quantize faster from now on, if the extra `speed` is installed. Loading takes a moment."""
+    with suppress(ImportError, RuntimeError):  # The latter: Numba has no folder for its cache.
+        from spfl.codecs.kernels import CompiledQuantizer
+
+        CompiledQuantizer(1, [1]).pack(np.ones(1, np.float32), Key(0).stream("loading"))
+        _Choice.kind = CompiledQuantizer

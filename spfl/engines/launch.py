@@ -11,6 +11,8 @@ from typing import Any
 import torch
 
 from spfl.client_app.training import Trainer
+from spfl.codecs.sign_modulus import SignModulusCodec, use_kernels
+from spfl.codecs.whole import WholeCodec
 from spfl.conf.schema import DEFAULT_DEVICES, Settings
 from spfl.engines import flower
 from spfl.engines.local import LocalCohort
@@ -24,8 +26,12 @@ from spfl.server_app.signals import stop_requests
 from spfl.store import folder
 from spfl.strategy.base import UplinkStrategy
 from spfl.strategy.round.play import play
+from spfl.strategy.round.server import Server
 from spfl.strategy.threads import cores
 from spfl.workload import datasets
+
+# A run that quantizes fewer values is over too soon to wait half a second for the compiled code.
+_KERNEL_PAYS_FROM = 1e8
 
 
 def launch(settings: Settings, progress: bool) -> tuple[Path, dict[str, Any]]:
@@ -52,7 +58,7 @@ def launch(settings: Settings, progress: bool) -> tuple[Path, dict[str, Any]]:
             run.reopen()
             cohort = None
             if settings.engine == "local":  # Before the meter, whose thread a fork must not meet.
-                cohort = stack.enter_context(closing(local_cohort(settings, trainer, stop)))
+                cohort = stack.enter_context(closing(local_cohort(settings, trainer, server, stop)))
             watch: Watcher = _unwatched
             if progress:
                 watch = RoundWatcher(stack.enter_context(meter(settings.rounds, "round")))
@@ -61,13 +67,20 @@ def launch(settings: Settings, progress: bool) -> tuple[Path, dict[str, Any]]:
         return path, flower.train(settings, path, watch, stop)
 
 
-def local_cohort(settings: Settings, trainer: Trainer, stop: Callable[[], bool]) -> LocalCohort:
+def local_cohort(
+    settings: Settings, trainer: Trainer, server: Server, stop: Callable[[], bool]
+) -> LocalCohort:
     """Workers are processes where forking is safe and there are cores to use."""
     devices = settings.devices or DEFAULT_DEVICES
+    values = settings.rounds * server.sample_size(devices) * server.layout.length
+    papers_codec = type(server.codec) in (SignModulusCodec, WholeCodec)
+    if papers_codec and values >= _KERNEL_PAYS_FROM:
+        use_kernels()
     workers = min(cores(settings.workers), devices)
     # On a machine with a GPU, torch's CUDA state and autograd threads do not survive a fork.
     fork = workers > 1 and sys.platform == "linux" and not torch.accelerator.is_available()
-    return LocalCohort(trainer, devices, workers, fork, settings.server.timeout_s, stop)
+    timeout_s = settings.server.timeout_s
+    return LocalCohort(trainer, devices, workers, fork, timeout_s, stop, papers_codec)
 
 
 def _refuse_flower_overrides(method: type) -> None:

@@ -33,8 +33,12 @@ class LocalCohort(Cohort):
         fork: bool = False,
         timeout_s: float | None = None,
         stop: Callable[[], bool] = lambda: False,
+        packed_early: bool = False,
     ) -> None:
-        """With `fork`, which is for Linux, the workers are processes, and otherwise threads."""
+        """With `fork`, which is for Linux, the workers are processes, and otherwise threads.
+
+        `packed_early` says that an upload only hands over packets, which needs no worker.
+        """
         keep_freed_memory()
         self._steps: dict[str, Callable[..., Any]] = {
             TRAIN: trainer.train,
@@ -43,7 +47,7 @@ class LocalCohort(Cohort):
             SAVE: device.save,
         }
         self._fork, self._timeout_s, self._stop = fork, timeout_s, stop
-        self._memories, self._batch = [Memory()] * devices, _BATCH
+        self._memories, self._batch, self._packed_early = [Memory()] * devices, _BATCH, packed_early
         self._workers = [Worker(self._call, fork) for _ in range(workers)]
 
     def close(self) -> None:
@@ -59,6 +63,9 @@ class LocalCohort(Cohort):
         self, step: str, messages: Mapping[int, Any], model: Model | None = None
     ) -> Answers[Any]:
         """Devices queue for the workers, so each one's time counts from its own start."""
+        if step == UPLOAD and self._packed_early:
+            done = {d: self._call((step, None), (self._memories[d], messages[d])) for d in messages}
+            return Answers({d: self._kept(step, d, result) for d, result in done.items()}, {})
         if model is not None:
             size = sum(array.nbytes for array in model.values())
             self._batch = min(max(_BATCH_BYTES // size, 1), _BATCH)

@@ -52,8 +52,8 @@ def run_figure(path: Path, title: str, classifies: bool) -> Figure:
     score = "accuracy" if classifies else "loss"
     curve = pd.read_csv(path / ROUNDS, usecols=["round", score]).dropna()
     devices = device_means(path)
-    figure = Figure(figsize=(13, 4), layout="constrained")
-    grid = figure.add_gridspec(1, 3)
+    figure = Figure(figsize=(13, 4))  # Fixed margins, since a layout engine draws it all twice.
+    grid = figure.add_gridspec(1, 3, left=0.065, right=0.99, bottom=0.13, top=0.91, wspace=0.22)
     axes = figure.add_subplot(grid[0])
     if classifies:
         axes.plot(curve["round"], 100 * curve.accuracy, marker=".")

@@ -3,21 +3,39 @@
 A run that crashes or is killed for memory therefore takes no worker, and no other run, with it.
 """
 
+import gc
+import io
+import logging
+import os
+import signal
 import subprocess
 import sys
 from contextlib import suppress
 from dataclasses import dataclass
+from importlib import import_module
+from multiprocessing import get_context
+from multiprocessing.process import BaseProcess
 from pathlib import Path
 from typing import Any
 
+from spfl.codecs.sign_modulus import use_kernels
+from spfl.conf import compose
 from spfl.conf.schema import Settings
-from spfl.engines.processes import Processes
+from spfl.conf.settings_file import read_settings
+from spfl.engines.processes import Processes, ending_with_parent
 from spfl.errors import SpflError
 from spfl.store import folder
 from spfl.store.tables import ROUNDS, last_row
 
 # A run of a sweep that was just killed may still be saving its checkpoint.
 _LOCK_WAIT_S = 60
+_SLOW_IMPORTS = (
+    "spfl.engines.launch",
+    "spfl.conf.resume",
+    "spfl.store.picture",
+    "sklearn.datasets",
+    "matplotlib.backends.backend_agg",
+)
 
 
 @dataclass(frozen=True)
@@ -84,9 +102,37 @@ class Files:
 
 
 def start(processes: Processes, files: Files, out: Path) -> subprocess.Popen[bytes]:
-    """Begin or resume the run in `out`."""
+    """Begin or resume the run in `out`, as a new program."""
+    command = [sys.executable, "-P", "-m", "spfl", *_words(files, out)]
+    return processes.start(command, files.log, PYTHONIOENCODING="utf-8")
+
+
+def fork(files: Files, out: Path) -> BaseProcess:
+    """The same as a fork of this process, which so imports the libraries once for all its runs."""
+    for module in _SLOW_IMPORTS:
+        import_module(module)
+    compose.layered(read_settings(files.config))  # Hydra's answer is kept for the next run.
+    use_kernels()
+    gc.freeze()  # Or each run would walk through all their objects, and copy their pages.
+    ending, words = ending_with_parent(signal.SIGTERM), _words(files, out)
+
+    def run() -> None:
+        os.setsid()
+        ending()
+        logging.getLogger().handlers.clear()  # Those are Hydra's.
+        with files.log.open("ab") as log:
+            for stream in (sys.__stdout__, sys.__stderr__):
+                assert isinstance(stream, io.TextIOWrapper)
+                os.dup2(log.fileno(), stream.fileno())
+                stream.reconfigure(encoding="utf-8")
+        sys.exit(import_module("spfl.cli").main(words))
+
+    (process := get_context("fork").Process(target=run)).start()
+    return process
+
+
+def _words(files: Files, out: Path) -> list[str]:
+    """The run's command, once no other process holds its folder."""
     with suppress(SpflError), folder.locked(out, _LOCK_WAIT_S):
         pass
-    command = [sys.executable, "-P", "-m", "spfl", "run", "--config", str(files.config)]
-    words = [*command, f"out={out}", "resume=true"]
-    return processes.start(words, files.log, PYTHONIOENCODING="utf-8")
+    return ["run", "--config", str(files.config), f"out={out}", "resume=true"]

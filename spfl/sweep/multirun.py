@@ -19,12 +19,12 @@ from omegaconf import DictConfig
 from spfl.engines.processes import Processes, supervised
 from spfl.errors import SpflError
 from spfl.store import folder
-from spfl.sweep.job import Files, Job, start
+from spfl.sweep.job import Files, Job, fork, start
 
 _STATE = "SPFL_SWEEP_STATE"
 """The variable that names the working folder, since Hydra's grammar cannot hold every path."""
 _JOBS = "jobs.json"
-_WIND_UP_S = 10
+_WIND_UP_S, _WAKE_S = 10, 0.2
 
 
 class Multirun:
@@ -81,13 +81,18 @@ def _run_job(config: DictConfig) -> None:
     sweep = json.loads((work / _JOBS).read_text())
     mark, out = sweep["jobs"][config.job]
     files = Files(work, mark)
-    with supervised(os.environ, str(Path.cwd())) as processes:
-        process = start(processes, files, Path(out))
-        while process.poll() is None and _lives(sweep["driver"]):
-            time.sleep(0.2)
-    if not _lives(sweep["driver"]):
+    if sys.platform == "linux":
+        forked = fork(files, Path(out))
+        while (status := forked.exitcode) is None and _lives(sweep["driver"]):
+            forked.join(_WAKE_S)
+    else:
+        with supervised(os.environ, str(Path.cwd())) as processes:
+            process = start(processes, files, Path(out))
+            while (status := process.poll()) is None and _lives(sweep["driver"]):
+                time.sleep(_WAKE_S)
+    if status is None or not _lives(sweep["driver"]):
         os._exit(1)  # The launcher's workers would otherwise outlive the sweep.
-    files.end(process.returncode)
+    files.end(status)
 
 
 def _lives(driver: int) -> bool:

@@ -1,9 +1,9 @@
 """Make code that uses the global generators repeat itself, as dropout and initialisation do."""
 
+import json
 import math
 import os
 import random
-import sys
 import threading
 import time
 from collections.abc import Iterator, Sequence
@@ -104,8 +104,7 @@ def _reseed(generator: Any, seed: int) -> None:
 
 def position() -> object:
     """The state of the global generators, for telling whether anything drew from them."""
-    with np.printoptions(threshold=sys.maxsize):
-        numpy = repr(np.random.get_state(legacy=False))  # noqa: NPY002
+    numpy = json.dumps(np.random.get_state(legacy=False), default=np.ndarray.tolist)  # noqa: NPY002
     return torch.get_rng_state().numpy().tobytes(), numpy, random.getstate()
 
 
