@@ -23,12 +23,13 @@ class Trace(ChannelModel):
 
     Of n past gains, the next exceeds the i-th lowest with chance 1 − i/(n + 1). That is exact if
     they all come from one law, whichever it is. With no past, every packet is expected to arrive.
-    Gains from before a device's last shift of level do not count.
+    With `follows_shifts`, gains from before a device's last shift of level do not count.
     """
 
     gain_db: Values
     seen: int = 0
     """The rounds that the law may draw on."""
+    follows_shifts: bool = True
     shared = True
     redraws = False
 
@@ -73,7 +74,7 @@ class Trace(ChannelModel):
     def _past_db(self) -> list[Values]:
         """Each device's gains that count."""
         window = self.gain_db[max(self.seen - WINDOW, 0) : self.seen]
-        return [_since_last_shift(gains) for gains in window.T]
+        return [_since_last_shift(gains) if self.follows_shifts else gains for gains in window.T]
 
     @cached_property
     def _level_db(self) -> Values:

@@ -1,5 +1,6 @@
 """Every setting, with its type, range, unit and default. A method's own are in its file."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -11,6 +12,8 @@ from pydantic import (
     field_validator,
 )
 
+from spfl.channel.link import Link
+from spfl.channel.trace import Trace
 from spfl.channel.vectors import Values
 from spfl.conf.examples import Data, Partition
 from spfl.conf.fields import Group, setting
@@ -129,6 +132,13 @@ class Setup(Group):
     allocator: Allocator = Allocator()
     server: Server = Server()
     compute: Compute = Compute()
+
+    def link(self, devices: int | None) -> Link:
+        """The run's uplink. The paper's rule takes a link's law to hold still, even a trace's."""
+        link = self.channel.link(devices, self.seed)
+        if isinstance(link.fading, Trace) and self.server.max_weight is None:
+            return replace(link, fading=replace(link.fading, follows_shifts=False))
+        return link
 
 
 class Settings(Setup):

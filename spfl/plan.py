@@ -85,7 +85,7 @@ def show_plan(settings: Settings, wanted_q: float, picture: str | None) -> None:
     """Print the table and write the picture."""
     if not 1e-6 <= wanted_q <= 1 - 1e-9:
         raise SettingError(f"--wanted-q={wanted_q} is refused: it should be between 0 and 1.")
-    link, rounds = settings.channel.link(settings.devices, settings.seed), range(1, 1000)
+    link, rounds = settings.link(settings.devices), range(1, 1000)
     if isinstance(link.fading, Trace):
         rounds = range(1, settings.rounds + 1)
         link = link.in_round(settings.rounds)

@@ -109,7 +109,7 @@ class Method(ABC):
 
     def make_link(self, devices: int) -> Link:
         """The uplink of a cell of so many devices."""
-        return self.setup.channel.link(devices, self.setup.seed)
+        return self.setup.link(devices)
 
     def warnings(self) -> list[str]:
         """What the run's summary should say about this method."""

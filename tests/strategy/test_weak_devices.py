@@ -9,6 +9,7 @@ from toy import replays, trained
 import spfl
 from spfl.channel.trace import Trace
 from spfl.conf import compose
+from spfl.conf.schema import Setup
 from spfl.usercode.targets import locate
 
 LENGTH, ROUNDS = 600, 30
@@ -86,6 +87,18 @@ def test_a_traces_law_follows_a_shift_of_level_within_three_rounds():
     level = Trace(gains).in_round(45).path_gain_db(None, 0)
     assert np.median(level[:100]) == pytest.approx(-2.5, abs=1)
     assert level[100:] == pytest.approx(gains[:44, 100:].mean(axis=0))
+
+
+def test_under_the_papers_rule_a_traces_law_rests_on_all_of_its_past():
+    Path("t.csv").write_text(
+        "round,device,gain_db\n" + "".join(f"{n},0,{-130 + 30 * (n > 10)}\n" for n in range(1, 22))
+    )
+
+    def level(bound):
+        setup = Setup.checked({"channel": {"trace_file": "t.csv"}, "server": {"max_weight": bound}})
+        return setup.link(1).in_round(21).path_gain_db.item()
+
+    assert (level(3), level(None)) == (-100, -115)
 
 
 def test_the_bound_scales_only_what_one_over_q_adds():
