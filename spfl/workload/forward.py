@@ -33,6 +33,8 @@ class Forward:
             if self.cast == sample.dtype or not error.__cause__ or not sample.is_floating_point():
                 raise
             self.tried(sample)
+        self.widened = NARROW if self.cast else (torch.bfloat16,)
+        """The types that get 32-bit masters. A model that casts inputs to float16 keeps that."""
 
     def __call__(self, inputs: Tensor) -> Tensor:
         """The scores, with a row for each example."""
@@ -49,10 +51,10 @@ class Forward:
         return scores
 
     def tried(self, sample: Tensor) -> Tensor:
-        """The scores, or an error in one line."""
+        """The scores, or a refusal in one line. In train mode a model may need its gradients."""
         try:
-            with torch.no_grad():
-                return self(sample.clone())
+            with torch.set_grad_enabled(self._model.training):
+                return self(sample.clone()).detach()
         except SettingError:
             raise
         except Exception as error:
@@ -62,7 +64,7 @@ class Forward:
             ) from error
 
     def _chosen(self, output: Any, count: int) -> Tensor:
-        """The scores among several outputs. Features must never pass for them."""
+        """Pick the scores from several outputs, taking care not to pick a layer's features."""
         for key in _USUAL_KEYS:
             named = output.get(key) if isinstance(output, Mapping) else getattr(output, key, None)
             if isinstance(named, Tensor):
@@ -101,7 +103,7 @@ def _padding_token(model: nn.Module) -> int | None:
 
 
 @contextmanager
-def sound_checkpoints() -> Iterator[None]:
+def non_reentrant_checkpoints() -> Iterator[None]:
     """Within the block, torch runs a re-entrant gradient checkpoint as a non-re-entrant one.
 
     Both save the same memory. But the re-entrant form gives its layers no gradient when no input

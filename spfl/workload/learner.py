@@ -1,6 +1,7 @@
 """A copy of the model that takes gradients and answers test examples."""
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from spfl.errors import SettingError
 from spfl.workload import trial
 from spfl.workload.building import built, device_named
 from spfl.workload.examples import Examples
-from spfl.workload.forward import NARROW, Forward, sound_checkpoints
+from spfl.workload.forward import NARROW, Forward, non_reentrant_checkpoints
 from spfl.workload.modes import Modes
 from spfl.workload.seeding import generators_of, seeded
 from spfl.workload.target_scale import Arrays, Layer, TargetScale, last_layer
@@ -24,7 +25,6 @@ CHUNK = 256
 """Examples in one pass. It bounds memory, and for LeNet it is also the fastest size."""
 
 _TRIAL_EXAMPLES = 16
-_UNSEEDED = nullcontext()
 
 
 class Learner:
@@ -38,12 +38,12 @@ class Learner:
         self.own = not target.startswith("spfl.workload.models.")
         """Whether the model is a user's, which may do anything that PyTorch allows."""
         self.weights: Weights
-        with seeded(Key(settings.seed), "model"), sound_checkpoints():
+        with seeded(Key(settings.seed), "model"), non_reentrant_checkpoints():
             self.model = model = built(settings, sample.shape[1:], outputs).to(self._device)
             self.modes = Modes(model, settings.train.freeze_statistics)
             trying = settings, torch.tensor(sample, device=self._device), outputs
             if self.own:
-                self._forward, self.weights = trial.tried_out(model, self.modes, *trying)
+                self._forward, self.weights = trial.try_model(model, self.modes, *trying)
             else:
                 self._forward, self.weights = Forward(model, *trying), Weights(model)
         with seeded(Key(settings.seed), "loss"):
@@ -53,8 +53,6 @@ class Learner:
         self.used = [True] * len(self.weights.masters)
         """Which parameters the last gradient reached."""
 
-        self._widened = NARROW if self._forward.cast else (torch.bfloat16,)
-        self._checkpoints = sound_checkpoints if self.own else nullcontext
         self._has_batch_norm = bool(trial.batch_norms(model))
         self.generators = generators_of(model)
         # No trial can show that a user's code never draws, so only our own goes unseeded.
@@ -79,9 +77,8 @@ class Learner:
         """
         total, loss, weights = None, 0.0, self.weights
         for number, chunk in enumerate(self._chunks(data, batch)):
-            with self.randomness(key, f"{step}/{number}"), self._checkpoints():
-                self._enter_train_mode(begins_round=step == number == 0)
-                part, reported = self._losses(data, chunk, key, f"{step}/{number}")
+            with self._training_pass(key, step, number) as use:
+                part, reported = self._losses(data, chunk, key, use)
                 if (share := len(chunk) / len(batch)) < 1:
                     part, reported = part * share, reported.detach() * share
                 pieces = weights.gradients(part)
@@ -96,14 +93,13 @@ class Learner:
         """The loss that `gradient` differentiates at step 0, with the same dropout."""
         loss = 0.0
         for number, chunk in enumerate(self._chunks(data, batch)):
-            with torch.no_grad(), self.randomness(key, f"0/{number}"), self._checkpoints():
-                self._enter_train_mode(begins_round=number == 0)
-                part, _ = self._losses(data, chunk, key, f"0/{number}")
+            with torch.set_grad_enabled(self.own), self._training_pass(key, 0, number) as use:
+                part, _ = self._losses(data, chunk, key, use)
                 loss += part.item() * min(len(chunk) / len(batch), 1)
         return loss
 
     def scores(self, data: Examples, part: slice) -> Tensor:
-        """The model's answers to some test examples. The caller sees to the seeding."""
+        """The model's answers to some test examples. The caller seeds any draws."""
         self.model.eval()
         with torch.no_grad():
             scores = self._forward(torch.from_numpy(data.batch(part)[0]).to(self._device))
@@ -111,26 +107,33 @@ class Learner:
         return scale.in_own_units(scores) if (scale := self.target_scale(data)) else scores
 
     def randomness(self, key: Key, purpose: str) -> AbstractContextManager[None]:
-        """Seeds whatever the model and the loss may draw from."""
+        """A context that seeds whatever the model and the loss may draw from."""
         if not self.may_draw:
-            return _UNSEEDED
+            return nullcontext()
         return seeded(key, f"dropout {purpose}", self.generators, self._timeout_s)
 
-    def _enter_train_mode(self, begins_round: bool) -> None:
-        """A user's `train()` may do more than set the mode, so each round calls it once."""
-        if not self.model.training or (self.own and begins_round):
-            self.modes.train()
+    @contextmanager
+    def _training_pass(self, key: Key, step: int, chunk: int) -> Iterator[str]:
+        """Train mode and seeded draws for one chunk of one step. Yields that pass's name."""
+        checkpoints = non_reentrant_checkpoints() if self.own else nullcontext()
+        with self.randomness(key, name := f"{step}/{chunk}"), checkpoints:
+            # A user's `train()` may do more than set the mode, so each round calls it once.
+            if not self.model.training or (self.own and step == chunk == 0):
+                self.modes.train()
+            yield name
 
     def _chunks(self, data: Examples, batch: Values) -> list[Values]:
         """A large batch in parts, to bound memory, where that leaves the gradient as it is."""
         if self._has_batch_norm:  # It must see the batch whole, and refuses one example.
             return [np.repeat(batch, 2) if len(batch) == 1 else batch]
-        if len(batch) <= CHUNK or self.loss.own or (self.own and not self._splits(data, batch)):
+        if len(batch) <= CHUNK or self.loss.own or not self._splits_safely(data, batch):
             return [batch]
         return [batch[start : start + CHUNK] for start in range(0, len(batch), CHUNK)]
 
-    def _splits(self, data: Examples, batch: Values) -> bool:
-        with self.randomness(Key(0), "trial"), sound_checkpoints():
+    def _splits_safely(self, data: Examples, batch: Values) -> bool:
+        if not self.own:
+            return True
+        with self.randomness(Key(0), "trial"), non_reentrant_checkpoints():
             inputs = data.batch(batch[:: len(batch) // _TRIAL_EXAMPLES])[0]
             few = torch.from_numpy(inputs).to(self._device)
             return trial.splits_safely(self.model, self._forward, few)
@@ -154,5 +157,7 @@ class Learner:
         scores = self._forward(inputs)
         if scale := self.target_scale(data):
             return scale.losses(scores.float() if scores.dtype in NARROW else scores, labels)
-        loss = self.loss(scores.float() if scores.dtype in self._widened else scores, labels)
+        loss = self.loss(
+            scores.float() if scores.dtype in self._forward.widened else scores, labels
+        )
         return loss, loss

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import reduce
 from typing import Any
 
 import torch
@@ -21,7 +22,7 @@ class OwnWeights(Weights):
     """Weights that the model owns: it may clip, replace or fold them in any call.
 
     Each `load` first puts the model back as it was built, so it does not matter what this copy
-    did before. The masters are apart from the model's tensors, which are looked up by name.
+    did before. The masters are copies, and the model's own tensors are looked up by name.
     """
 
     def __init__(
@@ -62,7 +63,7 @@ class OwnWeights(Weights):
         return self._fixed
 
     def load(self, arrays: Mapping[str, Values]) -> None:
-        """Become the model as it was built, in train mode, with these parameters and buffers."""
+        """Reset the model to how it was built, in train mode, and load these arrays into it."""
         self._built.restore()
         super().load(arrays)
 
@@ -123,8 +124,8 @@ class OwnWeights(Weights):
         """Give the model what `attributes` returned in the device's last round."""
         for name in kept:
             if name.startswith(_ATTRIBUTE) and "/" not in name:
-                owner, _, attribute = name.removeprefix(_ATTRIBUTE).rpartition(".")
-                setattr(self._model.get_submodule(owner), attribute, unpacked(kept, name))
+                *path, attribute = name.removeprefix(_ATTRIBUTE).split(".")
+                setattr(reduce(getattr, path, self._model), attribute, unpacked(kept, name))
 
     def _new_masters(self) -> list[Tensor]:
         memory = super()._new_masters()

@@ -1,8 +1,9 @@
 """Record everything that a torch module holds, see what has changed, and put it back."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from operator import is_
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -16,17 +17,13 @@ _PLUMBING = set(vars(nn.Module()))
 class Snapshot:
     """A model's parameters, buffers and other attributes at one moment.
 
-    It looks into tensors, arrays and Python's containers. Any other object counts as unchanged
-    for as long as it is the same object.
+    It looks into tensors, arrays, Python's containers, and a layer's helper objects. Any other
+    object counts as unchanged for as long as it is the same object.
     """
 
     def __init__(self, model: nn.Module, overwritten: Iterable[Tensor] = ()) -> None:
         """The values of `overwritten` tensors are not recorded, since the caller will set them."""
-        self._tables = [
-            (f"{name}." if name else "", table, _entries(table))
-            for name, layer in model.named_modules()
-            for table in (layer._parameters, layer._buffers, layer._modules, vars(layer))
-        ]
+        self._tables = [(prefix, table, _entries(table)) for prefix, table in _tables(model)]
         registered = [*model.named_parameters(), *model.named_buffers()]
         skipped = set(map(id, overwritten))
         self._tensors = {
@@ -114,7 +111,7 @@ class _SavedTensor:
         self.tensor.data = self._memory
         if not self.tensor.is_leaf:  # A buffer that was updated in place, outside `no_grad`.
             self.tensor.detach_()
-        self.tensor.requires_grad = self._requires_grad
+        self.tensor.requires_grad, self.tensor.grad = self._requires_grad, None
         if self._values is not None and self.differs(self._memory):
             self.tensor.detach().copy_(self._values)
 
@@ -130,6 +127,21 @@ def same(one: Tensor, other: Tensor) -> bool:
     elif torch.equal(one, other):
         return True
     return bool(other.sum().isnan() and ((one == other) | one.isnan() & other.isnan()).all())
+
+
+def _tables(model: nn.Module) -> Iterator[tuple[str, Any]]:
+    """The dicts in which layers and their helpers keep attributes, each with its dotted prefix.
+
+    A helper, such as a schedule, is a namespace or has its class in the layer's own file.
+    """
+    for name, layer in model.named_modules():
+        prefix, file = f"{name}." if name else "", type(layer).__module__
+        for table in (layer._parameters, layer._buffers, layer._modules, vars(layer)):
+            yield prefix, table
+        for key, value in () if file.startswith("torch.") else vars(layer).items():
+            helps = type(value) is SimpleNamespace or type(value).__module__ == file
+            if helps and hasattr(value, "__dict__") and not isinstance(value, nn.Module):
+                yield f"{prefix}{key}.", vars(value)
 
 
 def _entries(table: Any) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Trial passes, which find out what a user's model does besides computing its scores."""
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -16,21 +16,22 @@ from spfl.workload.examples import listed
 from spfl.workload.forward import NARROW, Forward
 from spfl.workload.modes import Modes
 from spfl.workload.own_weights import OwnWeights
-from spfl.workload.seeding import generators_of, seeded
-from spfl.workload.snapshot import Snapshot
+from spfl.workload.seeding import generators_of, position, seeded
+from spfl.workload.snapshot import Snapshot, same
 
 
-def tried_out(
+def try_model(
     model: nn.Module, modes: Modes, settings: Settings, sample: Tensor, outputs: int
 ) -> tuple[Forward, OwnWeights]:
-    """A model's forward pass and weights. The trial leaves no trace but the size of lazy layers."""
-    built, shapes = Snapshot(model), _shapes(model)
-    forward = Forward(model, settings, sample, outputs)
-    if _shapes(model) == shapes:
-        built.restore()
-    del built  # It holds a copy of the whole model.
+    """Try a user's model, and return its forward pass and its weights.
+
+    The trial leaves no trace but the shapes that lazy layers take.
+    """
+    with _keeping_only_shapes(model):
+        forward = Forward(model, settings, sample, outputs)
     modes.train()
-    _size_for_training(model, forward, sample)
+    with _keeping_only_shapes(model):  # Some layers serve only in training.
+        forward.tried(sample)
 
     built = Snapshot(model)
     for parameter in model.parameters():
@@ -40,10 +41,9 @@ def tried_out(
     forward.tried(sample)
     moved = {n: v.clone() for n, v in built.changed().items() if isinstance(v, Tensor)}
     built.restore()
-    del built
+    del built  # It holds a copy of the whole model.
 
-    # A float16 model that casts its own inputs has chosen its precision, and keeps it.
-    weights = OwnWeights(model, moved, NARROW if forward.cast else (torch.bfloat16,))
+    weights = OwnWeights(model, moved, forward.widened)
     generators, start = generators_of(model), weights.arrays()
 
     def scores(training: bool) -> Tensor:
@@ -58,20 +58,21 @@ def tried_out(
     return forward, weights
 
 
-def _size_for_training(model: nn.Module, forward: Forward, sample: Tensor) -> None:
-    """Let layers that only training uses take their shapes, and undo all else."""
+@contextmanager
+def _keeping_only_shapes(model: nn.Module) -> Iterator[None]:
+    """Let lazy layers take their shapes in the block, and undo what else it does to the model."""
     before, shapes = Snapshot(model), _shapes(model)
     buffers = {name: b.clone() for name, b in model.named_buffers() if shapes.get(name) is not None}
-    forward.tried(sample)
+    yield
     if _shapes(model) == shapes:
-        return before.restore()
+        before.restore()
     for name, buffer in model.named_buffers():
-        if name in buffers and buffer.shape == shapes[name]:
+        if name in buffers and not same(buffer, buffers[name]) and buffer.shape == shapes[name]:
             buffer.detach().copy_(buffers[name])
 
 
 def _refuse_lone_statistics(model: nn.Module, count: int, scores: Callable[[bool], Tensor]) -> None:
-    """A BatchNorm that gets one value a channel answers with a constant, whatever its input."""
+    """Refuse a BatchNorm that gets one value a channel, since its output would be a constant."""
 
     def check(layer: nn.Module, inputs: tuple[Tensor]) -> None:
         if layer.training and inputs[0][:, 0].numel() == count:
@@ -87,7 +88,7 @@ def _refuse_lone_statistics(model: nn.Module, count: int, scores: Callable[[bool
 
 
 def _refuse_lost_state(weights: OwnWeights, scores: Callable[[bool], Tensor]) -> None:
-    """A device's next copy of the model, and the server's, must answer as this copy would."""
+    """Refuse a model that answers otherwise once its state has been moved to another copy."""
 
     def trained() -> tuple[Tensor, dict[str, Any]]:
         answer = scores(True)
@@ -127,35 +128,42 @@ def batch_norms(model: nn.Module) -> list[nn.Module]:
 def splits_safely(model: nn.Module, forward: Forward, inputs: Tensor) -> bool:
     """Whether the gradients of a batch's parts add up to the batch's. `inputs` are a few of it.
 
-    They do not if a pass changes the model, if one example's scores depend on another example,
-    or if the user's code gets to alter gradients on their way back.
+    They do not if a pass changes the model, if an example's scores depend on the other examples
+    or on their number, or if the user's code gets to alter gradients on their way back.
     """
-    before, half, answers = Snapshot(model), len(inputs) // 2, []
-    others = torch.cat([inputs[:1], inputs[-half + 1 :]])
-    for batch in (inputs[:half], others):
-        with seeded(Key(0), "trial", generators_of(model)), _HookWatch() as watch:
-            scores = forward(batch.clone())
-        answers.append(scores[0].detach().clone())
+    before, generators, unsafe = Snapshot(model), generators_of(model), []
+
+    def tried(*parts: Tensor) -> tuple[tuple[Tensor, ...], bool]:
+        """Each part's scores when they go through together, and whether it may have drawn."""
+        with seeded(Key(0), "trial", generators), _GradientWatch() as watch:
+            start, scores = position(), forward(torch.cat(parts))
+            drew = bool(generators) or not inputs.is_cpu or position() != start
+        answers = scores.detach().clone()
         # What is computed anew in each pass, as weight_norm's weight, is part of the graph.
         changed = [v for v in before.changed().values() if getattr(v, "grad_fn", None) is None]
         before.restore()
-        if changed or watch.hooked or _alters_gradients(model, scores):
-            return False
-    return close(*answers)
+        unsafe.append(changed or watch.seen or _alters_gradients(model, scores))
+        return answers.chunk(len(parts)), drew
+
+    first, second, other = inputs.split(len(inputs) // 4)[:3]
+    both, drew = tried(first, second)
+    # Dropout draws alike only for batches of one size.
+    again = tried(first, *[other] * drew)[0][0], tried(other, second)[0][1]
+    return not any(unsafe) and all(map(close, again, both))
 
 
-class _HookWatch(TorchFunctionMode):
-    """Notices a hook that a forward pass puts on a tensor."""
+class _GradientWatch(TorchFunctionMode):
+    """Notices a forward pass that puts a hook on a tensor, or that calls `backward` itself."""
 
-    hooked = False
+    seen = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.hooked |= func is Tensor.register_hook
+        self.seen |= func in (Tensor.register_hook, Tensor.backward)
         return func(*args, **kwargs or {})
 
 
 def _alters_gradients(model: nn.Module, scores: Tensor) -> bool:
-    """Whether there is a hook on a parameter or layer, or a backward function in Python."""
+    """Whether a hook, an embedding's option or a backward function in Python alters gradients."""
     nodes, unseen = set(), [scores.grad_fn]
     while unseen:
         if (node := unseen.pop()) is not None and node not in nodes:
@@ -163,7 +171,7 @@ def _alters_gradients(model: nn.Module, scores: Tensor) -> bool:
             unseen += [earlier for earlier, _ in node.next_functions]
     return (
         any(isinstance(node, BackwardCFunction) for node in nodes)
-        or any(layer._backward_hooks for layer in model.modules())
+        or any(m._backward_hooks or vars(m).get("scale_grad_by_freq") for m in model.modules())
         or any(p._backward_hooks or p._post_accumulate_grad_hooks for p in model.parameters())
     )
 

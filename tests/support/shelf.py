@@ -5,6 +5,7 @@ import copy
 import numpy as np
 import torch
 from torch import nn
+from torch.ao import quantization
 from torch.nn.utils import parametrizations, parametrize, prune
 from torch.utils.checkpoint import checkpoint, checkpoint_sequential
 
@@ -195,6 +196,46 @@ class Centres(nn.Module):
 
 
 @shelved
+class ScalesByTheBatchsPeak(nn.Module):
+    def forward(self, x):
+        return x / x.abs().max()
+
+
+@shelved
+def scales_by_the_batchs_size():
+    def scale(layer, inputs):
+        return inputs[0] * len(inputs[0]) ** 0.5 / 10 if layer.training else None
+
+    (layer := nn.Identity()).register_forward_pre_hook(scale)
+    return layer
+
+
+@shelved
+class NeedsItsGradientInTraining(Square):
+    def forward(self, x):
+        y = super().forward(x)
+        if self.training:
+            y = y + 0.1 * torch.autograd.grad(y.tanh().sum(), x, create_graph=True)[0]
+        return y
+
+
+@shelved
+class AddsItsOwnLoss(Square):
+    def forward(self, x):
+        y = super().forward(x)
+        if self.training:
+            (0.1 * y.square().mean()).backward(retain_graph=True)
+        return y
+
+
+@shelved
+def quantization_aware():
+    model = nn.Sequential(quantization.QuantStub(), nn.Linear(WIDTH, WIDTH))
+    model.qconfig = quantization.get_default_qat_qconfig("x86")
+    return quantization.prepare_qat(model)
+
+
+@shelved
 class SharesMemory(Square):
     def __init__(self):
         super().__init__()
@@ -241,6 +282,21 @@ class WarmsUp(nn.Module):
     def forward(self, x):
         self.steps += self.training
         return 2 * x if self.training and self.steps > 3 else x
+
+
+class Schedule:
+    steps = 0
+
+
+@shelved
+class WarmsUpInAHelper(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.schedule = Schedule()
+
+    def forward(self, x):
+        self.schedule.steps += self.training
+        return 2 * x if self.training and self.schedule.steps > 3 else x
 
 
 @shelved

@@ -24,7 +24,7 @@ from spfl.workload.seeding import seeded
 pytestmark = [
     pytest.mark.usefixtures("no_picture"),
     pytest.mark.filterwarnings(
-        "ignore:.*(weight_norm|jit.script|None of the inputs|checkpointing_en)"
+        "ignore:.*(weight_norm|jit.script|None of the inputs|checkpointing_en|quant_min|ao.quant)"
     ),
 ]
 RATE, SHARD = 0.25, np.arange(300)
