@@ -76,9 +76,20 @@ class Data(Group):
     @field_validator("input_column", "label_column", mode="before")
     @classmethod
     def _as_text(cls, value: Any) -> Any:
-        """A header may be a number, as pandas writes it for an array."""
+        """Column names as text, since pandas numbers the columns of an array."""
         if value == []:
             raise ValueError("it should name a column")
         if isinstance(value, list | tuple):
             return [str(name) for name in value]
         return value if value is None else str(value)
+
+    @property
+    def label_columns(self) -> list[str]:
+        """`label_column` as a list."""
+        return [self.label_column] if isinstance(self.label_column, str) else self.label_column
+
+    @property
+    def input_columns(self) -> list[str]:
+        """`input_column` as a list, which is empty if no column is named."""
+        given = self.input_column or []
+        return [given] if isinstance(given, str) else given

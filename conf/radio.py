@@ -14,8 +14,7 @@ from spfl.channel.trace import Trace
 from spfl.conf.fields import Group, setting
 from spfl.conf.own_channel import own_channel
 from spfl.errors import SettingError
-from spfl.readers.cell_file import read_cell
-from spfl.readers.trace_file import read_trace
+from spfl.readers.radio_files import read_cell, read_trace
 
 DEFAULT_DEVICES = 20
 _LAW = ("distribution", "shadowing_db", "antennas", "doppler_hz")

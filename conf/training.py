@@ -1,4 +1,4 @@
-"""The settings of what a device computes."""
+"""The settings of local training and of the task."""
 
 from collections.abc import Mapping
 from typing import Any, Literal, Self
@@ -36,7 +36,7 @@ def _tidy(name: Any) -> Any:
 
 
 def _kept_optimizer(stored: Mapping[str, Any]) -> bool | None:
-    """Before format 3 an optimiser never kept its state, which shows only in rounds of one step."""
+    """`keep_optimizer` for a stored run. It kept no state, which shows in rounds of one step."""
     arguments = any(name.startswith("train.optimizer_args.") for name in stored)
     plain = stored.get("train.optimizer", "sgd") == "sgd" and not arguments
     steps = stored.get("train.local_epochs") or stored.get("train.local_steps", 1)
@@ -49,7 +49,7 @@ def _built_in_model(stored: Mapping[str, Any]) -> bool:
 
 
 class Train(Group):
-    """What a device computes."""
+    """Local training: a device's steps, batches and optimiser."""
 
     learning_rate: float = setting(0.05, "η; 0.05 for any data but the digits", gt=0, le=1e30)
     batch_size: int | None = setting(None, "Examples in a step; null for all", "example", ge=1)
@@ -85,7 +85,7 @@ class Train(Group):
 
 
 class Task(Group):
-    """What is learnt, and how it is scored."""
+    """Classification or regression, with its loss and metrics."""
 
     name: Literal["classification", "regression"] = setting(
         "classification", "Whether a label is a class or a real number"

@@ -1,7 +1,11 @@
 """Read text files as editors and spreadsheets save them."""
 
+import csv
 import json
 import re
+import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
 from decimal import Decimal
 from pathlib import Path
 
@@ -21,11 +25,19 @@ def read_text(path: str | Path, what: str, most_mib: int = 64) -> str:
         raise SettingError(f"The {what} {path} is larger than the limit of {most_mib} MiB.")
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise SettingError(f"The {what} {path} is a workbook or an archive. Save it as text.")
-    # This tells UTF-8, 16 and 32 apart. A code page is never guessed, since two files of one data
-    # set could be guessed differently. Its letters become U+FFFD, which readers refuse in a value.
+    # UTF-8, 16 or 32. The letters of a code page become U+FFFD, which readers refuse in a value.
     text = raw.decode(json.detect_encoding(raw), errors="replace")
     text = text.replace("\ufeff", "").replace("\0", "").replace("\xa0", " ").rstrip("\x1a")
     return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
+
+
+@contextmanager
+def naming(file: str) -> Iterator[None]:
+    """Turn a `ValueError` into a refusal that begins with the name of the file."""
+    try:
+        yield
+    except (ValueError, csv.Error) as error:
+        raise SettingError(f"{file}: {str(error).removesuffix('.')}.") from None
 
 
 def number(text: str) -> int | float | None:
@@ -38,5 +50,5 @@ def number(text: str) -> int | float | None:
 
 
 def plain_name(text: object) -> str:
-    """`Distance (m)` and `distance-M` as `distance_m`."""
-    return re.sub(r"[\W_]+", "_", str(text).lower()).strip("_")
+    """A name without its case and punctuation: `Distance (m)` becomes `distance_m`."""
+    return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", str(text)).lower()).strip("_")

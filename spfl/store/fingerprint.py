@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from spfl.channel.vectors import Values
 from spfl.conf.schema import Settings
 from spfl.conf.settings_file import dotted
-from spfl.readers.cell_file import read_cell
-from spfl.readers.trace_file import read_trace
+from spfl.readers.radio_files import read_cell, read_trace
 from spfl.store import folder, identity
 from spfl.store.identity import DATA, MODEL, SEED_0_DATA, Fingerprint
 from spfl.usercode import own_code

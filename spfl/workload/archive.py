@@ -1,4 +1,4 @@
-"""Arrays in an .npz file, under the names that Keras, MedMNIST and others give them."""
+"""Read the arrays in an .npz file, under the names that Keras, MedMNIST and others give them."""
 
 import re
 import zipfile

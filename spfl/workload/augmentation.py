@@ -30,6 +30,7 @@ def own_generators(dataset: Any) -> list[Any]:
 
 
 def _parts(item: Any) -> Iterator[Any]:
+    """What an object holds, and the generators that its code can reach."""
     if isinstance(item, list | tuple | dict):
         if len(item) <= _MOST_PARTS:  # Longer ones hold examples.
             yield from item.values() if isinstance(item, dict) else item
@@ -53,8 +54,8 @@ def _content(cell: Any) -> Any:
         return None
 
 
-def probed(count: int) -> Values:
-    """The few examples that are read twice, to see whether they change."""
+def probe_rows(count: int) -> Values:
+    """The rows of the few examples that are read twice, to see whether they change."""
     return np.arange(0, count, count // _PROBED + 1)
 
 
@@ -63,7 +64,7 @@ def differ(one: Part, other: Part) -> bool:
     return any(a.tobytes() != b.tobytes() for a, b in zip(one[:2], other[:2], strict=True))
 
 
-def varies_same_examples(one: Part, other: Part) -> bool:
+def is_augmented_copy(one: Part, other: Part) -> bool:
     """Whether `other` is `one` augmented anew, and not new examples from the same law.
 
     Each input is then nearer to its own counterpart than to another example of its class.

@@ -15,7 +15,7 @@ from spfl.workload.seeding import seeded
 
 
 def built(settings: Settings, input_shape: tuple[int, ...], outputs: int) -> nn.Module:
-    """A model that shares no parameter with any other."""
+    """A new model from `model._target_`, which shares no parameter with any other."""
     target, arguments = settings.model.target, settings.model.arguments
     names = ("classes", "num_classes", *(() if settings.task.classifies else ("outputs",)))
     offered = dict.fromkeys(names, outputs)
@@ -64,7 +64,7 @@ def _refuse_unfit(model: nn.Module, target: str) -> None:
 
 
 def device_named(name: str) -> torch.device:
-    """The device of `train.device`, once it has been seen to work."""
+    """The torch device that `train.device` names. One that does not work here is refused."""
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
     try:

@@ -17,18 +17,27 @@ _MANY = 20
 _MOST_COLUMNS = 256
 
 
-def pair(train: Examples, test: Examples, settings: Settings, reading: Reading) -> None:
-    """Refuse a pair whose score would mean nothing."""
+def splits_agree(train: Examples, test: Examples, settings: Settings, reading: Reading) -> None:
+    """Refuse a training and a test set whose labels or pixels would make a score meaningless."""
     if train.classes:
-        _same_labels(present(train), present(test), train.classes, reading)
+        _same_labels(classes_present(train), classes_present(test), train.classes, reading)
         if settings.task.loss is None:  # Whoever names the loss has said what the labels are.
             labels = np.concatenate([train.labels, test.labels])
             _plausible_classes(labels, train.classes, str(settings.data.label_column), reading)
     if train.inputs.dtype == np.uint8 and 0 < spread(train) < 4 / 255:
-        reading.doubt(
+        reading.refuse(
             "Most pixels lie within one grey level of each other, so the images are nearly blank. "
             "Set data.pixel_range=[BLACK,WHITE]."
         )
+
+
+def no_label_column(part: Part, reading: Reading) -> None:
+    """Refuse rows of measurements that still hold the label, as a whole table's values do."""
+    inputs, labels = part.inputs, part.labels
+    if inputs.ndim == 2 and labels.size == len(inputs) >= _MANY and labels.dtype.kind in "biuf":
+        equal = (inputs == labels.reshape(-1, 1)).all(0)
+        if equal.any() and np.ptp(labels * 1.0) and (inputs[:_MANY, ~equal] % 1).any():
+            reading.refuse(f"{part.origin}: column {equal.argmax()} is the label. Remove it.")
 
 
 def same_scale(train: Part, test: Part, classifies: bool, reading: Reading) -> None:
@@ -46,7 +55,7 @@ def same_scale(train: Part, test: Part, classifies: bool, reading: Reading) -> N
         for name, *values in zip(names, *(s.reshape(-1, width).T for s in samples), strict=True):
             ours, theirs = (v[:: len(v) // 10**5 | 1].astype(float) for v in values)
             if _differ_in_scale(ours, theirs):
-                reading.doubt(
+                reading.refuse(
                     f"The {name} run from {np.nanmin(ours):g} to {np.nanmax(ours):g} in training, "
                     f"but from {np.nanmin(theirs):g} to {np.nanmax(theirs):g} in the test set. "
                     "Save both on the same scale, or if they do differ, set data.safeguards=false."
@@ -75,14 +84,14 @@ def against_server(train: Examples, reading: Reading) -> None:
             "Save them on the same scale."
         )
     if train.classes:
-        own, tested = present(train), set(reading.schema["present"])
+        own, tested = classes_present(train), set(reading.schema["present"])
         _refuse_shift(own, tested, train.classes)
         if own - tested:
             names = listed(train.classes[label] for label in sorted(own - tested))
             reading.warnings.append(f"The server has no examples of this device's classes {names}.")
 
 
-def present(examples: Examples) -> set[int]:
+def classes_present(examples: Examples) -> set[int]:
     """The classes that have examples."""
     return set(np.unique(examples.labels).tolist()) if examples.classes else set()
 
@@ -107,7 +116,7 @@ def _same_labels(trained: set[int], tested: set[int], classes: list[str], readin
         )
     _refuse_shift(trained, tested, classes)
     if "-1" in (classes[label] for label in trained - tested) and len(tested) > 1:
-        reading.doubt(
+        reading.refuse(
             "Only training examples have the label -1, so it may mean 'no label'. Remove them, "
             "or if it is a class, add some to the test set."
         )
@@ -124,6 +133,7 @@ def _same_labels(trained: set[int], tested: set[int], classes: list[str], readin
 
 
 def _refuse_shift(trained: set[int], tested: set[int], classes: list[str]) -> None:
+    """Refuse labels that count from 0 in one split and from 1 in the other."""
     if len(trained) < 2 or not all(name.isdecimal() for name in classes):
         return
     ours, theirs = (sorted(int(classes[label]) for label in part) for part in (trained, tested))
@@ -136,10 +146,11 @@ def _refuse_shift(trained: set[int], tested: set[int], classes: list[str]) -> No
 
 
 def _plausible_classes(labels: Values, classes: list[str], title: str, reading: Reading) -> None:
+    """Refuse a single class, and labels that look like quantities."""
     counts = {classes[label]: int(n) for label, n in enumerate(np.bincount(labels)) if n}
     if_classes = "set task.loss=cross_entropy"
     if len(counts) == 1:
-        reading.doubt(
+        reading.refuse(
             f"Every example is of the class {min(counts)}, so any model scores 100%. Check the "
             f"labels, or to train all the same, {if_classes}."
         )
@@ -159,7 +170,7 @@ def _plausible_classes(labels: Values, classes: list[str], title: str, reading: 
         bell = 10 * sizes[[0, -1]].max() < sizes.max() and np.diff(sizes).std() < sizes.std() / 2
         doubtful = not numbered or rare or bell or names_a_quantity(title)
     if doubtful:
-        reading.doubt(
+        reading.refuse(
             f"The {len(labels):,} labels take {len(counts):,} values ({listed(counts, 3)}). "
             f"If they are quantities, set task=regression; if classes, {if_classes}."
         )

@@ -36,7 +36,7 @@ _latest: dict[str, tuple[dict[str, Any], Examples]] = {}
 
 @dataclass(frozen=True)
 class Loaded:
-    """What the server learns by reading the data."""
+    """The test set, and what else the server learns by reading the data."""
 
     test: Examples
     note: str
@@ -49,7 +49,7 @@ class Loaded:
 
     @property
     def preparation(self) -> dict[str, Any]:
-        """What it takes to give the trained model new inputs, and to read its answers."""
+        """The columns, scales and classes that one needs to use the trained model on new inputs."""
         schema = self.schema
         return {name: schema.get(name) for name in ("shape", "columns", "moments", "classes")} | {
             "scale": schema.get("scale") or schema.get("dim") or schema.get("scales") or None
@@ -59,7 +59,7 @@ class Loaded:
 def checked(settings: Settings, need_train: bool) -> Loaded:
     """Read and check both splits. Without `need_train`, the training split may be missing."""
     _latest.clear()
-    loaded, train = _both(settings, need_train)
+    loaded, train = _read_and_check(settings, need_train)
     if need_train and train is not None:
         _latest[_identity(settings)] = loaded.schema, train
     return loaded
@@ -79,7 +79,7 @@ def for_device(settings: Settings, schema: dict[str, Any], own_root: str | None)
     same = schema["digest"] is not None and schema["digest"] == _digest(parts["train"])
     if same or own_root is None:  # What the server scores on must not be trained on.
         train, _ = splits.divide(train, settings, schema["unsplit"], reading)
-    train = _finished(train, parts["train"], settings, reading)
+    train = _scaled(train, parts["train"], settings, reading)
     if not same:
         checks.against_server(train, reading)
         for warning in reading.warnings:
@@ -90,7 +90,7 @@ def for_device(settings: Settings, schema: dict[str, Any], own_root: str | None)
 def load(settings: Settings, split: str) -> Examples:
     """The examples that a run trains on, for `train`, or all that it may score on, for `test`."""
     data = settings.data.model_copy(update={"test_examples": None})
-    loaded, train = _both(settings.model_copy(update={"data": data}), split == "train")
+    loaded, train = _read_and_check(settings.model_copy(update={"data": data}), split == "train")
     return train if split == "train" and train is not None else loaded.test
 
 
@@ -102,7 +102,8 @@ def shards(settings: Settings, train: Examples, devices: int) -> list[Values]:
     return partition.deal(train.labels, devices, settings.partition, rng)
 
 
-def _both(settings: Settings, need_train: bool) -> tuple[Loaded, Examples | None]:
+def _read_and_check(settings: Settings, need_train: bool) -> tuple[Loaded, Examples | None]:
+    """Read, split, scale and check the data. Also returns the training set, if there is one."""
     share = settings.data.holdout
     reading = _reading(settings, need_train=need_train or bool(share))
     parts = _read(settings, reading)
@@ -115,6 +116,8 @@ def _both(settings: Settings, need_train: bool) -> tuple[Loaded, Examples | None
         )
     train, test = sets.get("train"), sets.get("test")
     if train is not None:
+        if settings.data.name == "npz":
+            checks.no_label_column(parts["train"], reading)
         train, scored = splits.divide(train, settings, unsplit, reading)
         if scored is None:
             checks.same_scale(parts["train"], parts["test"], settings.task.classifies, reading)
@@ -123,11 +126,11 @@ def _both(settings: Settings, need_train: bool) -> tuple[Loaded, Examples | None
     if share:
         reading.remarks.append(f"data.holdout={share:g} is scored, and the test set is not")
     inputs.decide_scales(test if train is None else train, settings, reading)
-    test, present = inputs.standardised(test, reading.schema), checks.present(test)
+    test, present = inputs.standardised(test, reading.schema), checks.classes_present(test)
     if train is not None:
-        train = _finished(train, parts["train"], settings, reading)
-        present |= checks.present(train)
-        checks.pair(train, test, settings, reading)
+        train = _scaled(train, parts["train"], settings, reading)
+        present |= checks.classes_present(train)
+        checks.splits_agree(train, test, settings, reading)
     schema = reading.schema | {
         "unsplit": unsplit,
         "digest": digests.get("training data"),
@@ -146,8 +149,8 @@ def _reading(settings: Settings, **wanted: Any) -> Reading:
     return Reading(safeguards=data.safeguards, rescales=data.standardise is not False, **wanted)
 
 
-def _finished(train: Examples, part: Part, settings: Settings, reading: Reading) -> Examples:
-    """The training set as a model gets it, and the way to draw it anew if `part` has one."""
+def _scaled(train: Examples, part: Part, settings: Settings, reading: Reading) -> Examples:
+    """The training set on the model's scale, with a `redraw` if `part` has one."""
 
     def redraw(rows: Values, key: Key, use: str) -> Examples:
         assert part.redraw is not None
@@ -191,9 +194,9 @@ def _examples(parts: Parts, settings: Settings, reading: Reading) -> dict[str, E
     answers = as_labels(parts, reading)
     arrays = {split: part.inputs for split, part in parts.items()}
     if settings.data.name == "folder":  # Its reader has scaled them.
-        reading.agree("shape", lambda: list(next(iter(arrays.values())).shape[1:]))
+        reading.decide("shape", lambda: list(next(iter(arrays.values())).shape[1:]))
     elif "columns" not in reading.schema or settings.data.pixel_range:
-        arrays = inputs.settled(parts, settings, reading)
+        arrays = inputs.as_arrays(parts, settings, reading)
     classes = reading.schema["classes"]
     return {s: Examples(arrays[s], answers[s], classes, part.rows) for s, part in parts.items()}
 

@@ -39,7 +39,7 @@ class Examples:
         return len(self.classes) or self.labels.shape[1]
 
     def take(self, rows: Values) -> "Examples":
-        """Some of the examples."""
+        """The examples at these positions."""
         source = rows if self.rows is None else self.rows[rows]
         return replace(self, inputs=self.inputs[rows], labels=self.labels[rows], rows=source)
 
@@ -67,7 +67,7 @@ class Examples:
 
 
 class Part(NamedTuple):
-    """One split as its file or Dataset holds it, and the name that errors give it."""
+    """One split as its file or Dataset holds it. `origin` names it in messages."""
 
     inputs: Values
     labels: Values
@@ -82,7 +82,7 @@ Parts = dict[str, Part]
 
 @dataclass
 class Reading:
-    """One reading of a data set: what is wanted, what was decided, and what to tell the user."""
+    """The state of one reading of a data set: its splits, its decisions and its messages."""
 
     splits: tuple[str, ...] = ("train", "test")
     need_train: bool = True
@@ -99,13 +99,13 @@ class Reading:
         """Whether the schema is the server's, and only the training split is read."""
         return self.splits == ("train",)
 
-    def agree(self, name: str, infer: Callable[[], T]) -> T:
-        """What is already decided about `name`, or else what `infer` decides."""
+    def decide(self, name: str, infer: Callable[[], T]) -> T:
+        """The schema's entry `name`. If it has none yet, `infer` is called to make it."""
         if name not in self.schema:
             self.schema[name] = infer()
         return self.schema[name]
 
-    def doubt(self, message: str) -> None:
+    def refuse(self, message: str) -> None:
         """Refuse data that has more than one reading. Without safeguards, only warn of it."""
         if self.safeguards:
             raise SettingError(message)

@@ -1,10 +1,10 @@
-"""Data sets and partitioners from flwr-datasets, the extra `datasets`."""
+"""Read and partition data sets with flwr-datasets, the extra `datasets`."""
 
 import json
 import os
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,47 +12,35 @@ from spfl.channel.vectors import Values
 from spfl.conf.extras import require
 from spfl.conf.schema import Settings
 from spfl.errors import SettingError
-from spfl.readers import table
+from spfl.readers.text import naming
 from spfl.usercode.targets import build
 from spfl.workload import own_data, splits
 from spfl.workload.examples import Parts, Reading
-
-if TYPE_CHECKING:
-    from spfl.workload.columns import Sheet
 
 _ROW = "spfl_row"
 
 
 def read(settings: Settings, reading: Reading) -> Parts:
-    """The splits, in the data set's own order."""
+    """The splits, with their rows in the data set's own order."""
     data, tables = settings.data, _tables(settings)
     chosen = {s: name for s in reading.splits if (name := _choose(s, tables, data.label_column))}
     if not chosen:
         raise SettingError(f"{data.dataset} has no split that is named train.")
     reading.remarks += [f"the split {n} is the {s} set" for s, n in chosen.items() if n != s]
-    labels = [data.label_column] if isinstance(data.label_column, str) else data.label_column
-    first = tables[next(iter(chosen.values()))]
-    column = _array_column(first.features, labels, settings)
-    if column is None:
-        from spfl.workload import columns
-
-        sheets = {
-            split: _sheet(tables[name], f"{data.dataset} ({name})", labels, reading)
-            for split, name in chosen.items()
-        }
-        return columns.encode(sheets, settings, reading)
+    labels, first = data.label_columns, tables[next(iter(chosen.values()))]
+    found = {split: (f"{data.dataset} ({name})", tables[name]) for split, name in chosen.items()}
+    if (column := _array_column(first.features, labels, settings)) is None:
+        return _encoded(found, settings, reading)
     parts, names = {}, {}
-    for split, name in chosen.items():
-        pairs = ((row[column], row[labels[0]]) for row in tables[name])
-        parts[split] = own_data.from_pairs(pairs, f"{data.dataset} ({name})")
+    for split, (origin, rows) in found.items():
+        parts[split] = own_data.from_pairs(((row[column], row[labels[0]]) for row in rows), origin)
         names[split] = list(getattr(first.features[labels[0]], "names", ()))
-    return own_data.named(parts, names, reading) if settings.task.classifies else parts
+    return own_data.by_class_name(parts, names, reading) if settings.task.classifies else parts
 
 
 def _array_column(features: Any, labels: list[str], settings: Settings) -> str | None:
     """The column that holds each example's whole input, such as its image; None for a table."""
-    given = settings.data.input_column or [name for name in features if name not in labels]
-    inputs = [given] if isinstance(given, str) else given
+    inputs = settings.data.input_columns or [name for name in features if name not in labels]
     arrays = [name for name in inputs if name in features and not _is_scalar(features[name])]
     if not settings.data.input_column and len(arrays) == 1 and hasattr(features[arrays[0]], "mode"):
         inputs = arrays  # Beside an image, the other columns only describe it.
@@ -73,18 +61,22 @@ def _is_scalar(feature: Any) -> bool:
     return type(feature).__name__ in ("Value", "ClassLabel")
 
 
-def _sheet(split: Any, origin: str, labels: list[str], reading: Reading) -> "Sheet":
-    """A table as text, as a CSV file would hold it."""
+def _encoded(found: dict[str, tuple[str, Any]], settings: Settings, reading: Reading) -> Parts:
+    """Splits of single values, encoded from the text that a CSV file would hold."""
+    from spfl.readers.table import Table
     from spfl.workload import columns
 
-    scalars = {name: kind for name, kind in split.features.items() if _is_scalar(kind)}
-    frame = split.select_columns(list(scalars)).to_pandas()
-    for name, kind in scalars.items():
-        if hasattr(kind, "names"):  # A class that is hidden, as −1, becomes a gap.
-            frame[name] = frame[name].map(dict(enumerate(kind.names)))
-    cells = frame.astype(str).astype(object).mask(frame.isna(), "")
-    with table.naming(f"Table {origin}"):
-        return columns.sheet(origin, table.Table(cells, ",", []), labels, reading)
+    tables = {}
+    for split, (origin, rows) in found.items():
+        scalars = {name: kind for name, kind in rows.features.items() if _is_scalar(kind)}
+        frame = rows.select_columns(list(scalars)).to_pandas()
+        for name, kind in scalars.items():
+            if hasattr(kind, "names"):  # A class that is hidden, as −1, becomes a gap.
+                frame[name] = frame[name].map(dict(enumerate(kind.names)))
+        cells = frame.astype(str).astype(object).mask(frame.isna(), "")
+        with naming(f"Table {origin}"):
+            tables[split] = origin, Table(cells, safeguards=reading.safeguards)
+    return columns.encode(tables, settings, reading)
 
 
 def shards(settings: Settings, rows: Values | None, devices: int) -> list[Values]:
@@ -106,13 +98,13 @@ def shards(settings: Settings, rows: Values | None, devices: int) -> list[Values
         dealt = [np.array(partitioner.load_partition(k)[_ROW], int) for k in range(devices)]
         if not all(map(len, dealt)):
             raise ValueError("it leaves a device without examples")
-    except ValueError as error:
+    except (ValueError, KeyError) as error:
         raise SettingError(f"data.partitioner failed: {error}") from None
     return dealt
 
 
 def _choose(split: str, tables: Any, label: str | list[str]) -> str | None:
-    """The best name for a split. Benchmarks hide their test labels behind −1."""
+    """The data set's name for a split. One whose labels are all hidden, as −1, comes last."""
     names = splits.named(split, tables)
     hidden = [
         name

@@ -41,7 +41,7 @@ def decode(path: str) -> tuple[Image.Image | Values, bool]:
 
 
 def square(image: Image.Image, side: int) -> Values:
-    """RGB bytes with the channel first. What is transparent becomes white."""
+    """An image as a square of RGB bytes, channel first. What is transparent becomes white."""
     if image.mode in ("LA", "PA", "RGBA") or "transparency" in image.info:
         paper = Image.new("RGBA", image.size, "white")
         image = Image.alpha_composite(paper, image.convert("RGBA"))
@@ -55,7 +55,7 @@ def colours(pixels: Values) -> Values:
 
 
 def to_bytes(pixels: Values, black: float, white: float) -> Image.Image:
-    """A deep image in 8 bits."""
+    """An image of over 8 bits, scaled to 8 between `black` and `white`."""
     levels = colours(pixels).astype(float)
     if (black, white) == (0, 65535):  # As other programs shorten 16 bits.
         levels //= 257 if levels.shape[2] == 1 else 256
@@ -69,7 +69,7 @@ def to_bytes(pixels: Values, black: float, white: float) -> Image.Image:
 
 
 def _low_bytes(path: str) -> Values:
-    """Pillow keeps each sample's high byte. Told the opposite byte order, it keeps the low one."""
+    """The low byte of each 16-bit sample. Pillow keeps that one if told the opposite byte order."""
 
     def swapped(mode: str) -> str:
         if mode == "LA;16B":
@@ -91,7 +91,7 @@ def _low_bytes(path: str) -> Values:
 
 
 def _is_stack(path: str) -> bool:
-    """Smaller pages after the first are only its previews."""
+    """Whether a TIFF has several pages of one size. Smaller ones are only previews."""
     import tifffile
 
     with tifffile.TiffFile(path) as file:

@@ -1,4 +1,4 @@
-"""Images in a folder for each class, decoded to RGB squares on one scale."""
+"""Read a folder of images for each class, as RGB squares on one scale."""
 
 import os
 from collections.abc import Iterator
@@ -27,7 +27,7 @@ def read(root: Path, side: int | None, stated: list[float] | None, reading: Read
     """The splits as bytes. A `stated` range is that of the deeper images, if there are any."""
     side, tree = side or DEFAULT_SIDE, image_tree.find(root, reading)
     spelt = [name for _, found in tree.values() for name in found]
-    reading.agree("classes", lambda: sorted(labels.one_spelling(spelt, reading)))
+    reading.decide("classes", lambda: sorted(labels.one_spelling(spelt, reading)))
     files = {
         split: [path for paths in found.values() for path in paths]
         for split, (_, found) in tree.items()
@@ -41,24 +41,24 @@ def read(root: Path, side: int | None, stated: list[float] | None, reading: Read
     decoded = {split: _Decoded(paths, side) for split, paths in files.items()}
     scales = _scales(list(decoded.values()), stated, reading)
     if stacks := [d.paths[i] for d in decoded.values() for i in np.flatnonzero(d.facts["pages"])]:
-        reading.doubt(
+        reading.refuse(
             f"{listed(stacks, 1)} has several pages, which may be one example or many. "
             "Save each page as a file, or whole stacks with data=npz."
         )
-    shallow = reading.agree(
+    shallow = reading.decide(
         "8-bit", lambda: not any(d.facts["kind"].any() for d in decoded.values())
     )
     squares = {split: decoded[split].scaled(scales) for split in tree}
     stretch = stated
     if shallow and not stated:
-        stretch = reading.agree("dim", lambda: pixels.dim_bytes(list(squares.values()), reading))
+        stretch = reading.decide("dim", lambda: pixels.dim_bytes(list(squares.values()), reading))
     parts = {}
     for split, (folder, found) in tree.items():
         names = np.repeat(list(found), [len(paths) for paths in found.values()])
         if stretch and shallow and not decoded[split].facts["kind"].any():  # Masks, for example.
             if not stated:
                 pixels.check_fit(squares[split], stretch, str(folder), reading)
-                reading.remarks.append(pixels.inferred("8-bit pixels", stretch))
+                reading.remarks.append(pixels.scale_remark("8-bit pixels", stretch))
             levels = np.rint(np.interp(np.arange(256), stretch, [0, 255])).astype(np.uint8)
             squares[split] = levels[squares[split]]
         parts[split] = Part(squares[split], names, str(folder))
@@ -66,7 +66,7 @@ def read(root: Path, side: int | None, stated: list[float] | None, reading: Read
 
 
 class _Decoded:
-    """A split in two passes, because deep images can be scaled only once all have been seen."""
+    """A split's decoded images. Those of over 8 bits are read again once their scale is known."""
 
     def __init__(self, paths: list[str], side: int) -> None:
         self.paths, self._side = paths, side
@@ -117,7 +117,7 @@ def _scales(
         for code, kind in enumerate(_KINDS)
         if code and code in facts["kind"]
     }
-    scales = reading.agree(
+    scales = reading.decide(
         "scales",
         lambda: {k: pixels.black_and_white(seen[k], k == "integer", reading) for k in seen},
     )
@@ -133,7 +133,7 @@ def _scales(
                 f"This device's {kind} pixels run from {low:g} to {high:g}, but the server's "
                 f"{theirs}. Set data.pixel_range=[BLACK,WHITE] for the run."
             )
-        reading.remarks.append(pixels.inferred(f"{kind} pixels", scales[kind]))
+        reading.remarks.append(pixels.scale_remark(f"{kind} pixels", scales[kind]))
         for split in decoded:
             if (rows := split.facts["kind"] == _KINDS.index(kind)).any():
                 paths = list(compress(split.paths, rows))

@@ -39,7 +39,7 @@ def find(root: Path, reading: Reading) -> dict[str, tuple[Path, Classes]]:
     # Among cars and ships, `train` is a class.
     if not all(choices.values()) and others and not any(_folders(root / name) for name in marked):
         if choices["test"] and not any("valid" in name.lower() for name in others):
-            reading.doubt(
+            reading.refuse(
                 f"{root / choices['test'][0]} may be a class, or a test set without labels. "
                 "Rename it if it is a class, and otherwise move it away."
             )
@@ -65,7 +65,7 @@ def find(root: Path, reading: Reading) -> dict[str, tuple[Path, Classes]]:
 
 
 def _labelled(folders: list[Path], known: set[str] | None) -> Path:
-    """The first with a class that is `known`, since a benchmark's test/ often has no labels."""
+    """The first folder with a `known` class, since a benchmark's test/ often has no labels."""
     names = {folder: {spelling(path.name) for path in _folders(folder)} for folder in folders}
     wanted = set(map(spelling, known or ()))
     return max(folders, key=lambda folder: (bool(names[folder] & wanted), bool(names[folder])))
@@ -113,13 +113,13 @@ def _classes(split: Path, reading: Reading) -> Classes:
         images = [path for path in unread if path.lower().endswith(_UNREAD_IMAGES)]
         arrays = [path for path in unread if path.lower().endswith(".npy")]
         if lost := images or (arrays if len(arrays) > len(classes) else []):
-            reading.doubt(
+            reading.refuse(
                 f"{listed(lost, 1)} cannot be read with the other images. Convert such files to "
                 "PNG or TIFF, or move them away."
             )
     if (strays := [path for path in loose if path.lower().endswith(SUFFIXES)]) and read:
         if len(strays) > max(1, len(read) / 20):  # Fewer are previews and the like.
-            reading.doubt(
+            reading.refuse(
                 f"{listed(strays, 1)} lie in no class's folder. Move them into one, or away."
             )
         reading.remarks.append(f"skipped {listed(strays, 1)}, in no class's folder")
@@ -129,7 +129,7 @@ def _classes(split: Path, reading: Reading) -> Classes:
 
 
 def _is_image(path: str, suffixes: tuple[str, ...], reading: Reading) -> bool:
-    """By its suffix, or else by its first bytes."""
+    """Whether a file is an image, by its suffix or else by its first bytes."""
     if path.lower().endswith(suffixes):
         return True
     if reading.safeguards and not path.lower().endswith(_CAMERA_RAW):
@@ -169,7 +169,7 @@ def _entries(folder: str, reading: Reading) -> tuple[list[str], list[str]]:
                     raise SettingError(
                         f"The image {entry.path} is a broken link. Mend or remove it."
                     )
-                reading.doubt(f"{entry.path} is a broken link, which may have led to images.")
+                reading.refuse(f"{entry.path} is a broken link, which may have led to images.")
             elif entry.is_dir():
                 folders.append(entry.path)
             elif entry.is_file():

@@ -20,12 +20,12 @@ _LEAST_SIDE = 8
 _SAMPLE = 1000
 
 
-def settled(parts: Parts, settings: Settings, reading: Reading) -> dict[str, Values]:
+def as_arrays(parts: Parts, settings: Settings, reading: Reading) -> dict[str, Values]:
     """Each split's inputs as bytes, int64 or float32, with the channel of images first."""
     arrays = {split: _numbers(part) for split, part in parts.items()}
     stated = settings.data.pixel_range
-    scale = reading.agree("scale", lambda: stated or _scale(arrays, settings, reading))
-    as_bytes = reading.agree("bytes", lambda: all(a.dtype == np.uint8 for a in arrays.values()))
+    scale = reading.decide("scale", lambda: stated or _scale(arrays, settings, reading))
+    as_bytes = reading.decide("bytes", lambda: all(a.dtype == np.uint8 for a in arrays.values()))
     found = {}
     for split, array in arrays.items():
         is_bytes = array.dtype == np.uint8
@@ -58,7 +58,7 @@ def settled(parts: Parts, settings: Settings, reading: Reading) -> dict[str, Val
 def decide_scales(examples: Examples, settings: Settings, reading: Reading) -> None:
     """Put in the schema the mean and spread of the features and targets that need them."""
     if _needs_standardising(examples, settings, reading):
-        columns = np.ma.masked_invalid(_as_floats(examples), copy=False)
+        columns = np.ma.masked_invalid(np.asarray(examples.inputs, float), copy=False)
         mean, spread = columns.mean(0).filled(0), columns.std(0).filled(0)
         varies = (columns.max(0) > columns.min(0)).filled(False)
         spread = np.where(varies, spread, np.maximum(np.abs(mean), 1))
@@ -81,13 +81,9 @@ def standardised(examples: Examples, schema: dict[str, Any]) -> Examples:
     """The examples on the scales that `decide_scales` chose. A gap becomes the mean."""
     if "moments" in schema:
         mean, spread = schema["moments"]
-        values = ((_as_floats(examples) - mean) / spread).astype(np.float32)
+        values = ((np.asarray(examples.inputs, float) - mean) / spread).astype(np.float32)
         examples = replace(examples, inputs=np.nan_to_num(values, copy=False))
     return replace(examples, target_scale=schema.get("target scale"))
-
-
-def _as_floats(examples: Examples) -> Values:
-    return examples.inputs.astype(float, copy=False)
 
 
 def _needs_standardising(examples: Examples, settings: Settings, reading: Reading) -> bool:
@@ -102,21 +98,21 @@ def _needs_standardising(examples: Examples, settings: Settings, reading: Readin
         return True
     sample = examples.batch(slice(0, None, len(examples) // _SAMPLE + 1))[0].astype(float)
     # A column that is nearly always the same, such as an image's corner, may well be small.
-    lively = (sample != np.median(sample, 0)).mean(0) > 0.1
+    varied = (sample != np.median(sample, 0)).mean(0) > 0.1
     faint = sample.std(0) < _LEAST_VARIATION * np.maximum(np.abs(sample.mean(0)), 1)
-    needed = _is_awkward(examples.batch(slice(None))[0]) or (faint & lively).any()
-    if needed and not _is_ours(settings):
+    needed = _far_from_unit_size(examples.batch(slice(None))[0]) or (faint & varied).any()
+    if needed and not _built_in(settings):
         reading.remarks.append("your model gets the inputs as saved (see data.standardise)")
-    return bool(needed) and _is_ours(settings)
+    return bool(needed) and _built_in(settings)
 
 
-def _is_awkward(values: Values) -> bool:
+def _far_from_unit_size(values: Values) -> bool:
     size = max(-float(values.min()), float(values.max()))
     return size > _TRAINABLE[1] or 0 < size < _TRAINABLE[0]
 
 
-def _is_ours(settings: Settings) -> bool:
-    """A user's model may want token ids, or scale its inputs itself. Ours do neither."""
+def _built_in(settings: Settings) -> bool:
+    """Whether the model is built in. A user's may want token ids, or scale its inputs itself."""
     return settings.model.target.startswith("spfl.")
 
 
@@ -146,11 +142,11 @@ def _scale(arrays: dict[str, Values], settings: Settings, reading: Reading) -> l
     else:
         whole = all(array.dtype.kind != "f" for array in deep.values())
         sixteen_bits = whole and first.dtype.itemsize == 2
-        awkward = _is_awkward(np.array([[a.min(), a.max()] for a in deep.values()], float))
+        far = _far_from_unit_size(np.array([[a.min(), a.max()] for a in deep.values()], float))
         if len(deep) == len(arrays):
-            if not _are_pictures(first.shape[1:], sixteen_bits) or not (sixteen_bits or awkward):
+            if not _are_pictures(first.shape[1:], sixteen_bits) or not (sixteen_bits or far):
                 return None
-            if not (sixteen_bits or _is_ours(settings) or settings.data.standardise):
+            if not (sixteen_bits or _built_in(settings) or settings.data.standardise):
                 reading.remarks.append("your model gets the pixels as saved (see data.pixel_range)")
                 return None
         found = {split: pixels.extents(array) for split, array in deep.items()}
@@ -158,7 +154,7 @@ def _scale(arrays: dict[str, Values], settings: Settings, reading: Reading) -> l
         for split, extents in found.items():
             pixels.check_contrast(extents, scale, f"{split} image {{}}".format, reading)
     if scale:
-        reading.remarks.append(pixels.inferred(f"{first.dtype.name} pixels", scale))
+        reading.remarks.append(pixels.scale_remark(f"{first.dtype.name} pixels", scale))
     return scale
 
 

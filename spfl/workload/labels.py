@@ -49,7 +49,7 @@ def as_classes(parts: Parts, reading: Reading) -> dict[str, Values]:
         raise SettingError(f"The splits' one-hot labels differ in width: {listed(sorted(widths))}.")
     distinct = [values for values, _ in plain.values()]
     least = max(widths | {reading.schema.get("least classes", 0)})
-    classes = reading.agree("classes", lambda: _classes(list(plain.values()), least, reading))
+    classes = reading.decide("classes", lambda: _classes(list(plain.values()), least, reading))
     place = {name: position for position, name in enumerate(classes)}
     if reading.safeguards:
         alike = {spelling(name): position for name, position in place.items()}
@@ -72,7 +72,7 @@ def in_order(names: Iterable[str]) -> list[str]:
 
 
 def spelling(name: str) -> str:
-    """What the spellings of one label share: case, outer spaces and a final stop do not count."""
+    """A label without its case, outer spaces and final stop, so that its spellings are equal."""
     return unicodedata.normalize("NFKC", name).casefold().strip().removesuffix(".")
 
 

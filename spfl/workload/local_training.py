@@ -1,4 +1,4 @@
-"""What a device does with the model in one round."""
+"""Local training: the steps that a device takes in one round."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any

@@ -16,7 +16,7 @@ CONVNET_LEAST_SIDE = 24
 
 
 class _Floats(nn.Module):
-    """Hands images on with the channel last in memory, where small convolutions run faster."""
+    """Casts inputs to float32. Images go channel last in memory, where convolutions run faster."""
 
     def forward(self, inputs: torch.Tensor) -> torch.Tensor:
         layout = torch.channels_last if inputs.ndim == 4 else torch.contiguous_format

@@ -16,13 +16,13 @@ class Modes:
         self._frozen = list(_frozen_norms(model)) if freeze_statistics else []
 
     def train(self) -> None:
-        """Train mode, in which a frozen BatchNorm uses its stored statistics and keeps them."""
+        """Switch to train mode. A frozen BatchNorm goes on using its stored statistics."""
         self._model.train()
         for layer in self._frozen:
             layer.training = False
 
     def as_built(self) -> None:
-        """The modes of a fresh model. An adapter may be folded in one mode and not in the other."""
+        """Switch to the modes of a fresh model, since an adapter may be folded in only one mode."""
         for layer, training in self._built:
             if layer.training != training:
                 layer.train(training)

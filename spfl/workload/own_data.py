@@ -1,4 +1,4 @@
-"""A user's Dataset, built by `data._target_` as torchvision's are."""
+"""Read a user's Dataset, which `data._target_` names. It is called as torchvision's are."""
 
 import inspect
 from collections.abc import Iterable
@@ -42,8 +42,8 @@ def read(settings: Settings, reading: Reading) -> Parts:
         # A Dataset that draws its examples at random then draws the same ones twice.
         again, _ = loader.split("test", "test data")
         if not repeats.is_copy(parts["train"], again):
-            if augmentation.varies_same_examples(parts["train"], again):
-                reading.doubt(
+            if augmentation.is_augmented_copy(parts["train"], again):
+                reading.refuse(
                     f"{loader.target} gives the training set again as its test set, only augmented "
                     "anew. Give other test examples, or no split, so that some are held out."
                 )
@@ -56,18 +56,18 @@ def read(settings: Settings, reading: Reading) -> Parts:
             )
     if not settings.task.classifies:
         return parts
-    parts = named(parts, names, reading)
+    parts = by_class_name(parts, names, reading)
     if "train" in parts and (draw := parts["train"].redraw):
 
         def redraw(rows: Values, key: Key, use: str) -> Part:
-            return named({"train": draw(rows, key, use)}, names, reading)["train"]
+            return by_class_name({"train": draw(rows, key, use)}, names, reading)["train"]
 
         parts["train"] = parts["train"]._replace(redraw=redraw)
     return parts
 
 
 class _Loader:
-    """Calls the target in the way that its signature asks for."""
+    """Builds the Dataset of each split, with `train=` or `split=` as its signature allows."""
 
     def __init__(self, settings: Settings, reading: Reading) -> None:
         if settings.data.target is None:
@@ -83,8 +83,8 @@ class _Loader:
         choices = [name for known in (self._own, self._inherited) for name in free if name in known]
         if "**" in self._inherited and "train" in free:
             choices.append("train")
-        self.switch = choices[0] if choices else None
-        self._hidden = self.switch not in self._own
+        self.switch = choices[0] if choices else None  # The argument that picks the split.
+        self._hidden = self.switch not in self._own  # It goes through **kwargs, if at all.
         # Only `train`, named in the signature, leaves no doubt about how to ask for a split.
         self.guessed = self._hidden or self.switch == "split"
         self.unsplit = False
@@ -92,7 +92,9 @@ class _Loader:
     def split(self, split: str, purpose: str) -> tuple[Part, list[Any]]:
         """One split, and the `classes` of its Dataset."""
         data = self._settings.data
-        turn = storage.alone_in(Path(data.root)) if data.args.get("download") else nullcontext()
+        turn = (
+            storage.download_lock(Path(data.root)) if data.args.get("download") else nullcontext()
+        )
         with seeded(Key(self._settings.seed), purpose):  # Every process must read the same data.
             with turn:
                 dataset = self._dataset(split)
@@ -102,12 +104,14 @@ class _Loader:
             part = from_pairs(pairs, f"{self.target} ({split})")
             drew = position() != before
         if data.safeguards:
-            part = self._drawable(dataset, part, drew, purpose, split == "train")
+            part = self._with_redraw(dataset, part, drew, purpose, split == "train")
         names = getattr(dataset, "classes", None)
         return part, list(names) if isinstance(names, Iterable) else []
 
-    def _drawable(self, dataset: Any, part: Part, drew: bool, purpose: str, trains: bool) -> Part:
-        """With the way to read it anew, if the Dataset draws. It `drew` from a global generator."""
+    def _with_redraw(
+        self, dataset: Any, part: Part, drew: bool, purpose: str, trains: bool
+    ) -> Part:
+        """`part`, with a `redraw` if the Dataset is random. `drew`: it used a global generator."""
         streams = isinstance(dataset, IterableDataset)
         if streams or not (hasattr(dataset, "__getitem__") and hasattr(dataset, "__len__")):
             if drew and trains:
@@ -122,7 +126,7 @@ class _Loader:
             with seeded(key, use, own, timeout_s):
                 return from_pairs((dataset[row] for row in rows.tolist()), part.origin)
 
-        rows = augmentation.probed(len(part.inputs))
+        rows = augmentation.probe_rows(len(part.inputs))
         if not drew and not augmentation.differ(*(draw(rows, Key(k), "probe", []) for k in (0, 1))):
             return part
         if held:  # They may have had no seed.
@@ -219,8 +223,8 @@ def from_pairs(pairs: Iterable[Any], origin: str) -> Part:
     return Part(np.array(inputs), np.array(answers), origin)
 
 
-def named(parts: Parts, names: dict[str, list[Any]], reading: Reading) -> Parts:
-    """Label by name where the splits name their classes, since each may number them its own way."""
+def by_class_name(parts: Parts, names: dict[str, list[Any]], reading: Reading) -> Parts:
+    """Replace class numbers by names where the splits give them, since numbering may differ."""
 
     def fits(part: Part, known: list[Any]) -> bool:
         if not all(isinstance(name, str) for name in known) or len(set(known)) < len(known):
@@ -230,11 +234,11 @@ def named(parts: Parts, names: dict[str, list[Any]], reading: Reading) -> Parts:
         return whole and bool(numbers.min() >= 0 and numbers.max() < len(known))
 
     lists = [names[split] for split in parts]
-    if not reading.agree("named", lambda: all(fits(parts[s], names[s]) for s in parts)):
-        reading.agree("least classes", lambda: max(map(len, lists)))
+    if not reading.decide("named", lambda: all(fits(parts[s], names[s]) for s in parts)):
+        reading.decide("least classes", lambda: max(map(len, lists)))
         return parts
     alike = all(known == lists[0] for known in lists)
-    classes = reading.agree(
+    classes = reading.decide(
         "classes",
         lambda: lists[0] if alike else labels.in_order(labels.one_spelling(chain(*lists), reading)),
     )

@@ -1,4 +1,4 @@
-"""Nested tensors and plain values as named arrays, so that they can be stored without pickle."""
+"""Pack nested tensors and plain values into named arrays, to store them without pickle."""
 
 import json
 from collections.abc import Mapping

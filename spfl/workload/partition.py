@@ -33,7 +33,7 @@ def deal(labels: Values, devices: int, how: Partition, rng: np.random.Generator)
 def _mix_classes(
     labels: Values, order: Values, devices: int, each: int, skew: float, rng: np.random.Generator
 ) -> list[Values]:
-    """The paper's: equal shards, each with a Dirichlet mix of classes, as far as stocks last."""
+    """The paper's partition: equal shards, each a Dirichlet mix of the classes that are left."""
     stocks = [order[labels[order] == label] for label in np.unique(labels)]
     left = np.array([len(stock) for stock in stocks])
     shards: dict[int, Values] = {}

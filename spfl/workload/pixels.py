@@ -82,13 +82,13 @@ def check_contrast(
     faint = (spans > 0) & (spans < _FEW_LEVELS * level)
     fractions = faint & (found["peak"][:, 1] < 1.01) & (spans > 0.5)
     if (faint := faint if faint.mean() > 0.1 else fractions).any():
-        reading.doubt(
+        reading.refuse(
             f"On the scale of {scale[0]:g} to {scale[1]:g}, {name(int(faint.argmax()))} would be "
             f"nearly blank, as would {faint.sum() - 1:,} more. {_WAY_OUT}"
         )
     solid = found["solid"].max(0).sum()
     if 0 < solid < _FEW_LEVELS * level and not faint.any():
-        reading.doubt(
+        reading.refuse(
             f"Single pixels, as in {name(int(spans.argmax()))}, set a scale of {scale[0]:g} to "
             f"{scale[1]:g}, on which all else is nearly blank. They may be signal or noise, so "
             "set data.pixel_range=[BLACK,WHITE]."
@@ -99,11 +99,11 @@ def check_fit(images: Values, scale: list[float], origin: str, reading: Reading)
     """Refuse a device's images if much of them lies far outside the server's scale."""
     sample, (black, white) = images[:: len(images) // _SAMPLE + 1], scale
     if ((sample > 2 * white - black) | (sample < 2 * black - white)).mean() > 0.1:
-        reading.doubt(f"{origin} lies far outside the scale of {black:g} to {white:g}. {_WAY_OUT}")
+        reading.refuse(f"{origin} lies far outside the scale of {black:g} to {white:g}. {_WAY_OUT}")
 
 
-def inferred(what: str, scale: list[float]) -> str:
-    """The remark that a scale was not given."""
+def scale_remark(what: str, scale: list[float]) -> str:
+    """The remark that tells the user which scale was inferred."""
     return (
         f"{what} are scaled from {scale[0]:g} to {scale[1]:g}, inferred (data.pixel_range sets it)"
     )

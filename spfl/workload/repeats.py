@@ -19,7 +19,7 @@ def groups(inputs: Values) -> Values:
     return first[which]
 
 
-def are_natural(inputs: Values, group: Values) -> bool:
+def take_few_values(inputs: Values, group: Values) -> bool:
     """Whether the inputs can take only a few values, as those of a few categorical columns do.
 
     New data would then repeat them too. So equal inputs are separate observations, and not copies.
@@ -44,7 +44,7 @@ def unseen(train: Examples, test: Examples, reading: Reading) -> Examples:
     if not reading.safeguards:
         reading.warnings.append(f"{seen.sum():,} of {len(test):,} test inputs are trained on.")
         return test
-    if are_natural(train.inputs, groups(train.inputs)):
+    if take_few_values(train.inputs, groups(train.inputs)):
         reading.remarks.append("the inputs take few values, so both splits may have each")
         return test
     if seen.all():

@@ -18,7 +18,7 @@ from spfl.channel.streams import Key
 GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 
 
-class _Turns:
+class _GeneratorLock:
     """A re-entrant lock on the global generators, which its holder loses when its time is up.
 
     A thread that hangs cannot be killed, and must not hold up the others for ever.
@@ -29,8 +29,8 @@ class _Turns:
         self.holder: int | None = None
         self.until = math.inf
 
-    def take(self, most_s: float) -> bool:
-        """Wait for the turn. Returns whether this thread did not have it already."""
+    def acquire(self, most_s: float) -> bool:
+        """Wait for the lock. Returns whether this thread did not have it already."""
         with self.changed:
             if self.holder == threading.get_ident():
                 return False
@@ -39,15 +39,15 @@ class _Turns:
             self.holder, self.until = threading.get_ident(), time.monotonic() + most_s
             return True
 
-    def give_up(self) -> None:
+    def release(self) -> None:
         with self.changed:
             self.holder = None
             self.changed.notify_all()
 
 
-_TURNS = _Turns()
+_LOCK = _GeneratorLock()
 if hasattr(os, "register_at_fork"):  # The holder's thread does not exist in a child.
-    os.register_at_fork(after_in_child=lambda: _Turns.__init__(_TURNS))
+    os.register_at_fork(after_in_child=lambda: _GeneratorLock.__init__(_LOCK))
 
 
 @contextmanager
@@ -63,7 +63,7 @@ def seeded(
     generators = [torch.default_generator]
     if torch.cuda.is_initialized():
         generators += torch.cuda.default_generators
-    outermost = _TURNS.take(most_s)
+    outermost = _LOCK.acquire(most_s)
     states = [generator.get_state() for generator in generators]
     python, numpy = random.getstate(), np.random.get_state(legacy=False)  # noqa: NPY002
     try:
@@ -75,13 +75,13 @@ def seeded(
             _reseed(generator, (seed + number) % 2**32)
         yield
     finally:
-        if _TURNS.holder == threading.get_ident():
+        if _LOCK.holder == threading.get_ident():
             for generator, state in zip(generators, states, strict=True):
                 generator.set_state(state)
             random.setstate(python)
             np.random.set_state(numpy)  # noqa: NPY002
             if outermost:
-                _TURNS.give_up()
+                _LOCK.release()
 
 
 def generators_of(model: torch.nn.Module) -> list[Any]:
@@ -110,7 +110,7 @@ def position() -> object:
 
 @contextmanager
 def plain_torch() -> Iterator[None]:
-    """Torch as a fresh process has it, whatever modes the caller is in. They are put back."""
+    """Run a block with torch's default modes and type, and then put the caller's back."""
     threads, kind, device = (
         torch.get_num_threads(),
         torch.get_default_dtype(),

@@ -19,7 +19,7 @@ NAMES = {
 """What people call each split, best first."""
 
 TEST_SHARE = 0.2
-"""Of data that has no test split."""
+"""The share that is held out from data that has no test split."""
 
 
 def named(split: str, names: Iterable[str], loosely: bool = False) -> list[str]:
@@ -34,7 +34,7 @@ def named(split: str, names: Iterable[str], loosely: bool = False) -> list[str]:
 def divide(
     pool: Examples, settings: Settings, needs_test: bool, reading: Reading
 ) -> tuple[Examples, Examples | None]:
-    """What is left of `pool` to train on, and what is scored in place of a test split, if any.
+    """Split `pool` into what is trained on, and what is scored in place of a test split, if any.
 
     The holdout comes from one fixed half of each class, and the seed draws a missing test split
     from the other half. So no seed tests on an example that any seed was tuned on.
@@ -65,15 +65,15 @@ def divide(
 
 
 def _groups(pool: Examples, reading: Reading) -> Values:
-    """For each example, the first of those that must stay on its side."""
+    """A group number for each example. A group is never divided by a split."""
     alone = np.arange(len(pool))
     group = repeats.groups(pool.inputs) if reading.safeguards else alone
     if not (count := np.count_nonzero(group != alone)):
         return alone
-    if repeats.are_natural(pool.inputs, group):
+    if repeats.take_few_values(pool.inputs, group):
         reading.remarks.append("the inputs take few values, so both splits may have each")
         return alone
-    reading.remarks.append(f"{count:,} examples repeat an input, and stay on its side of the split")
+    reading.remarks.append(f"repeated inputs ({count:,}) stay on one side of the split")
     return group
 
 

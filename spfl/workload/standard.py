@@ -1,4 +1,4 @@
-"""The digits, CIFAR-10 and Fashion-MNIST."""
+"""Read the built-in data sets: the digits, CIFAR-10 and Fashion-MNIST."""
 
 import gzip
 import zlib
@@ -22,8 +22,8 @@ _IDX = {
 
 
 def read(data: Data, reading: Reading) -> Parts:
-    """The splits of a data set that has a name of its own. Each has ten classes."""
-    reading.agree("classes", lambda: [str(label) for label in range(10)])
+    """The splits of a built-in data set. Each has ten classes."""
+    reading.decide("classes", lambda: [str(label) for label in range(10)])
     reader = {"digits": _digits, "cifar10": _cifar10, "fashion_mnist": _fashion_mnist}[data.name]
     parts = {}
     for split in reading.splits:
@@ -50,7 +50,7 @@ def _digits(data: Data, split: str) -> Arrays:
 
 
 def _cifar10(data: Data, split: str) -> Arrays:
-    """torchvision opens CIFAR-10's files only if they have the published checksums."""
+    """CIFAR-10, through torchvision, which opens only files with the published checksums."""
     require("torchvision", "data=cifar10")
     from torchvision.datasets import CIFAR10
 

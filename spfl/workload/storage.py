@@ -32,7 +32,7 @@ _SCRATCH = ".spfl.partial"
 
 
 def cached(identity: object, decode: Callable[[], tuple[Values, Values]]) -> tuple[Values, Values]:
-    """A large array and a small one, mapped from the cache if `identity` was decoded before."""
+    """The two arrays of `decode`, cached under `identity`. The first is mapped into memory."""
     digest = hashlib.sha256(json.dumps([_CACHE_VERSION, identity]).encode()).hexdigest()[:32]
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "spfl"
     paths = [folder / f"{digest}.{part}.npy" for part in ("large", "small")]
@@ -59,8 +59,8 @@ def cached(identity: object, decode: Callable[[], tuple[Values, Values]]) -> tup
 
 
 @contextmanager
-def alone_in(root: Path) -> Iterator[None]:
-    """Wait until no other run is downloading to `root`."""
+def download_lock(root: Path) -> Iterator[None]:
+    """Lock `root` for the block, so that only one run downloads to it at a time."""
     with ExitStack() as stack:
         try:
             root.mkdir(parents=True, exist_ok=True)
@@ -75,12 +75,12 @@ def alone_in(root: Path) -> Iterator[None]:
 
 
 def downloaded(root: Path, read: Callable[[Path, bool], T], archives: dict[str, list[str]]) -> T:
-    """`read(folder, download)` of `root`, where only whole files ever appear.
+    """Download to `root` if need be, and return `read(folder, download)`. No file is left partial.
 
     `archives` gives the mirrors of each file. `read` must verify them, and unpack them.
     """
     scratch = root / _SCRATCH
-    with alone_in(root):
+    with download_lock(root):
         shutil.rmtree(scratch, ignore_errors=True)
         with suppress(RuntimeError, OSError):
             return read(root, False)
@@ -103,7 +103,7 @@ def downloaded(root: Path, read: Callable[[Path, bool], T], archives: dict[str, 
 
 
 def _fetch(urls: list[str], path: Path) -> None:
-    """torchvision would ask for each file twice, and hold the lock for ever if a mirror stalls."""
+    """Download a file from the first mirror that answers. torchvision would wait for ever."""
     faults = []
     for url in urls:
         logging.getLogger("spfl").warning("Downloading %s", url)

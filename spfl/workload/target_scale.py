@@ -1,4 +1,4 @@
-"""Train a regression on standardised targets, and speak of it in their own units.
+"""Train a regression on standardised targets, and report it in their own units.
 
 The model's last linear layer answers z in training, and the answer is mean + spread · z. That map
 is folded into the layer when the model is saved, so the saved model needs nothing beside it.
@@ -52,7 +52,7 @@ class TargetScale:
             torch.tensor(scale[name], dtype=torch.float64)
             for name in ("mean", "spread", "quantiles")
         )
-        self._steepness = self._probed(quantiles) if loss.name not in ("mse", "mae") else None
+        self._steepness = self._slopes(quantiles) if loss.name not in ("mse", "mae") else None
         self.suits_loss = self._steepness is None or bool(self._steepness.isfinite().all())
         """False for a loss whose scores are not estimates of the targets, such as logarithms."""
 
@@ -81,7 +81,7 @@ class TargetScale:
         spread = self._spread.numpy()
         return _mapped(arrays, self._layer, 1 / spread, -self._mean.numpy() / spread)
 
-    def _probed(self, quantiles: Tensor) -> Tensor:
+    def _slopes(self, quantiles: Tensor) -> Tensor:
         """For each target, the loss's slope at the mean, over that of standardised squared error.
 
         It is NaN unless the loss is least where the scores equal the targets.

@@ -37,7 +37,7 @@ def _macro_f1(scores: Tensor, labels: Tensor) -> float:
 
 
 def _r2(scores: Tensor, labels: Tensor) -> float:
-    """The mean over the outputs that vary."""
+    """R², averaged over the targets that vary."""
     varies = (labels != labels[0]).any(dim=0)
     return _sklearn("r2_score", labels[:, varies], scores[:, varies])
 
@@ -66,12 +66,12 @@ _BUILT_IN: dict[str, Measure] = {
 
 
 class Loss:
-    """`task.loss`, which gives the mean over a batch."""
+    """The loss function that `task.loss` names. It gives the mean over a batch."""
 
     def __init__(self, settings: Settings) -> None:
         self.name = settings.task.loss or LOSSES[settings.task.name][0]
         self.own = is_path(self.name)
-        """A user's loss may draw, or compare a batch's examples with one another."""
+        """Whether the loss is a user's, which may draw, or compare a batch's examples."""
         self._function = _found(self.name, "task.loss", settings)
 
     def __call__(self, scores: Tensor, labels: Tensor) -> Tensor:
@@ -102,7 +102,7 @@ class Loss:
 
 
 class Metrics:
-    """`task.metrics` and the task's usual ones. Each sees the whole test set at once."""
+    """The test metrics: `task.metrics` and the task's usual ones. Each sees the whole test set."""
 
     def __init__(self, settings: Settings) -> None:
         task = settings.task
@@ -168,7 +168,7 @@ def _found(name: str, setting: str, settings: Settings) -> Measure:
 
 
 def _as_sklearn_wants(function: Callable[..., Any], classifies: bool) -> Measure:
-    """scikit-learn takes the truth first, and then answers or probabilities in place of scores."""
+    """Wrap a metric of scikit-learn, which takes the truth, and then answers or probabilities."""
     named = {"y_score", "y_proba"} & set(inspect.signature(function).parameters)
     # Before scikit-learn 1.9, the log losses call their probabilities `y_pred`.
     wants_answers = not named and "log_loss" not in getattr(function, "__name__", "")

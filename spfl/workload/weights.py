@@ -24,7 +24,7 @@ class Weights:
         trained = {name: p for name, p in model.named_parameters() if p.requires_grad}
         self.parameters: list[Tensor] = list(trained.values())
         self.masters = self._new_masters()
-        """What a local step moves, a tensor for each parameter. `write` hands them to the model."""
+        """The master copy of each parameter, which a local step moves and `write` hands on."""
         self._masters = dict(zip(trained, self.masters, strict=True))
         self._views = {name: m.numpy() for name, m in self._masters.items() if m.is_cpu}
         saved = model.state_dict()
@@ -45,7 +45,7 @@ class Weights:
         return {}
 
     def load(self, arrays: Mapping[str, Values]) -> None:
-        """Take on these parameters and buffers."""
+        """Load these parameters and buffers into the model."""
         if arrays.keys() != {*self._masters, *self.buffer_names}:
             raise SettingError("The arrays are not those of the model that model._target_ builds.")
         for name, array in arrays.items():

@@ -6,7 +6,7 @@ from commands import ROOT, TINY
 
 import spfl
 from spfl.conf import compose
-from spfl.readers.trace_file import read_trace
+from spfl.readers.radio_files import read_trace
 
 pytestmark = pytest.mark.usefixtures("no_picture")
 WORDS = [*TINY[1:3], "channel.trace_file=t.csv", "workers=1"]

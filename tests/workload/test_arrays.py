@@ -69,6 +69,7 @@ def test_labels_as_people_write_them(written, classes, numbers):
         ({"x_test": X[:30]}, "all its 30 inputs are trained on"),
         ({"x_test": X[60:] * [1, 1000, 1, 1]}, "column 1 run from .* same scale"),
         ({"x_test": X[60:] + 273}, "same scale"),
+        ({"x_train": np.c_[X[:60, :3], Y[:60]]}, "column 3 is the label"),
         ({"y_test": None}, "x_test without its other half"),
         ({"x_test": X[60:, :3]}, r"shape \(3,\), but the training inputs have shape \(4,\)"),
         ({"x_train": None, "y_train": None}, "no training split"),

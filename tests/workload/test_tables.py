@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from loading import both, on_device, on_server, settings_of, warned
+from sklearn import datasets as bundled
 
 from spfl import SpflError
 from spfl.workload import datasets
@@ -40,6 +41,7 @@ def with_column(name, cells, text=TRAIN):
         (TRAIN.replace("label\n", "label\n-,-,-\n") + "Total,15600,\n", "utf-8"),
         (with_column("Volts", ["0.5", "1.5", "4.25", "0.25"]), "utf-8"),
         (TRAIN.replace(",", "   "), "utf-16-le"),
+        ("# " + TRAIN.replace(",", " "), "utf-8"),
         (TRAIN.replace("3400,off", "3400,OFF").replace("2000,on", "2000,on."), "utf-8"),
         (with_column("", "0123"), "utf-8"),
         (with_column("Sample ID", "7395"), "utf-8"),
@@ -110,6 +112,14 @@ def test_columns_whose_names_differ_by_a_symbol_or_not_at_all_are_kept():
         ("v", 1_700_000_000_000 + np.cumsum(RNG.integers(2000, size=120)) + 0.5),
         ("v", 20240101 + ROWS // 8),
         ("v", [f"{1 + row // 10}/3/2024" for row in ROWS]),
+        ("capture_time", np.cumsum(RNG.exponential(size=120)).round(3)),
+        ("round", ROWS // 8),
+        ("v", [f"2024-{1 + row // 10:02}" for row in ROWS]),
+        ("speaker", np.array([4, 9, 1, 7, 2, 8, 3, 0, 5, 11, 10, 6])[ROWS // 10]),
+        ("v", [f"10.0.0.{row // 10}" for row in ROWS]),
+        ("Ticket", [f"PC {row}" if row % 4 == 0 else str(17000 + row % 60) for row in ROWS]),
+        ("Order ID", [*map(str, ROWS[1:] // 2), "C59"]),
+        ("label_checked", np.where(ROWS == 7, 2, BLOCKS)),
         ("v", np.array([7.5, 2, 5])[BLOCKS]),
         ("v", np.array(["q", "w", "e"])[BLOCKS]),
         ("v", np.array(["", "w", "e"])[BLOCKS]),
@@ -120,6 +130,40 @@ def test_a_time_an_identifier_or_a_copy_of_the_label_is_a_feature_only_if_named(
     assert loaded.digests == table(BLOCKS, a=NOISE)[0].digests and "left out" in loaded.note
     _, train = table(BLOCKS, f"data.input_column=[a,'{name}']", a=NOISE, **{name: values})
     assert train.inputs.shape[1] > 1
+
+
+@pytest.mark.parametrize(("name", "values"), [("t_ms", 20 * ROWS + ROWS % 2), ("day", ROWS // 8)])
+def test_the_clock_of_a_shuffled_log_is_left_out(name, values):
+    order = np.random.default_rng(0).permutation(120)
+    assert table(BLOCKS[order], a=NOISE, **{name: values[order]})[1].inputs.shape[1] == 1
+
+
+def test_a_subject_with_a_target_of_its_own_is_left_out():
+    targets = LEVELS[ROWS // 10] + NOISE
+    assert table(targets, "task=regression", a=NOISE, subject=ROWS // 10)[1].inputs.shape[1] == 1
+
+
+@pytest.mark.parametrize("law", [lambda d: -35 - 30 * np.log10(d), np.square])
+def test_the_cause_of_a_target_without_noise_stays_a_feature(law):
+    cause = (LEVELS - 59) * 10
+    assert table(law(cause), "task=regression", a=NOISE, v=cause)[1].inputs.shape[1] == 2
+
+
+def test_a_target_may_have_its_unit_in_each_cell():
+    _, train = table([f"-{level} dBm" for level in LEVELS], "task=regression", a=NOISE)
+    assert train.labels[:, 0] == pytest.approx(-LEVELS[train.rows - 2])
+
+
+@pytest.mark.parametrize("name", ["iris", "wine", "breast_cancer", "diabetes"])
+def test_scikit_learns_tables_keep_every_feature_under_its_own_name(name):
+    bundle = getattr(bundled, f"load_{name}")(as_frame=True)
+    bundle.frame.to_csv("d")
+    loaded, train = both(*WORDS, *["task=regression"] * (name == "diabetes"))
+    names, (mean, spread) = [n for n, _ in loaded.preparation["columns"]], loaded.schema["moments"]
+    assert names == list(bundle.data)
+    assert train.inputs * spread + mean == pytest.approx(
+        bundle.data.values[train.rows - 2], abs=1e-3
+    )
 
 
 def test_the_label_in_other_units_or_one_hot_is_left_out():
@@ -141,11 +185,22 @@ def test_the_label_in_other_units_or_one_hot_is_left_out():
         ("v", (ROWS > 60) * 1, (ROWS > 62) * 1),
         ("time", LEVELS, LEVELS + 5 * NOISE > 85),
         ("hour", ROWS % 4, BLOCKS),
+        ("hour", ROWS % 24, ROWS % 24 > 11),
+        ("group", np.array(["control", "treated"])[ROWS // 60], ROWS > 62),
+        ("sensor", LEVELS[ROWS // 2], NOISE[ROWS // 2] > 0),
+        ("T", LEVELS, LEVELS > 85),
+        ("charge_time", LEVELS, LEVELS > 85),
+        ("days_since_last_date", LEVELS.round(), BLOCKS),
+        ("utc_offset", ROWS % 7 - 3, BLOCKS),
+        ("TS", LEVELS, BLOCKS),
+        ("NO", (LEVELS**2 // 30), BLOCKS),
+        ("paid", np.random.default_rng(0).permutation(9000)[:120], BLOCKS),
+        ("population", (LEVELS * 1.7e7).round() + 1, BLOCKS),
         ("carrier", 1.8e9 + 5e6 * (ROWS % 30), BLOCKS),
     ],
 )
 def test_a_strong_or_sorted_measurement_stays_a_feature(name, values, labels):
-    assert table(labels, a=NOISE, **{name: values})[1].inputs.shape[1] == 2
+    assert len(table(labels, a=NOISE, **{name: values})[0].schema["columns"]) == 2
 
 
 @pytest.mark.parametrize(
@@ -233,6 +288,7 @@ def test_a_device_takes_the_servers_columns_and_scale():
         (TRAIN.replace("0.5", '"0.5').replace("9000", '9000"'), "line 5 is not closed"),
         (TRAIN.replace("1.5", "1,5"), "line 3 has more values"),
         (TRAIN.replace("hertz", "label"), "label appears twice"),
+        (TRAIN.replace("hertz,label", "class,target"), "set data.label_column"),
         (TRAIN.replace("hertz", "amps"), r"test\.csv: it has no column amps"),
         ("volts;label\n1.200;on\n", "decimals or thousands"),
         ("volts,label\n1,0.5\n", "task=regression"),
