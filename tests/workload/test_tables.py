@@ -114,6 +114,7 @@ def test_columns_whose_names_differ_by_a_symbol_or_not_at_all_are_kept():
         ("v", [f"{1 + row // 10}/3/2024" for row in ROWS]),
         ("capture_time", np.cumsum(RNG.exponential(size=120)).round(3)),
         ("round", ROWS // 8),
+        ("week", np.array(["one", "two", "three", "four", "five", "six"])[ROWS // 20]),
         ("v", [f"2024-{1 + row // 10:02}" for row in ROWS]),
         ("speaker", np.array([4, 9, 1, 7, 2, 8, 3, 0, 5, 11, 10, 6])[ROWS // 10]),
         ("v", [f"10.0.0.{row // 10}" for row in ROWS]),
@@ -259,6 +260,24 @@ def test_gaps_take_the_training_mean_and_text_is_one_hot():
     assert train.inputs[:, 2] == pytest.approx([0, *(volts - 2) / volts.std()])
     assert loaded.test.inputs[0, :3].tolist() == [1, -1, 0]
     assert "column's mean in 1 train rows" in loaded.note and warned(loaded, "no label: 6")
+
+
+def test_a_test_sets_categories_are_matched_by_spelling_or_named():
+    train = with_column("band", ["low", "low", "high", "high"])
+    write(train, with_column("band", ["High.", "mid"], TEST))
+    loaded, _ = both(*WORDS)
+    assert loaded.test.inputs[:, :2].tolist() == [[1, -1], [-1, -1]]
+    assert "mid in band count as none" in loaded.note
+    write(train, with_column("band", "HL", TEST))
+    with pytest.raises(SpflError, match=r"test\.csv: band has h, l for high, low"):
+        both(*WORDS)
+
+
+def test_the_features_are_neither_the_labels_nor_none():
+    with pytest.raises(SpflError, match="names label, which gives the labels"):
+        table(BLOCKS, "data.input_column=[a,label]", a=NOISE)
+    with pytest.raises(SpflError, match=r"once b \(empty\), id \(an identifier\) is left out"):
+        table(BLOCKS, id=ROWS, b="")
 
 
 def test_a_column_may_give_the_split():
