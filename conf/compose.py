@@ -108,7 +108,10 @@ def _layered(
             )
     for group in ("method", "model"):
         if f"{group}._target_" in values and group not in chosen:
-            values.setdefault(f"{group}.name", str(values[f"{group}._target_"]).rsplit(".")[-1])
+            name = (target := str(values[f"{group}._target_"])).rsplit(".")[-1]
+            # A class named like a method must get neither its tuned options nor its rows.
+            taken = group == "method" and name in choices(group, config_dirs)
+            values.setdefault(f"{group}.name", target if taken else name)
     if values.get("data._target_") and "data" not in chosen:
         chosen["data"] = "custom"
     base = files(tuple(chosen.items()), tuple(config_dirs))
