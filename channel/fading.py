@@ -83,8 +83,7 @@ class Fading(ChannelModel):
         if self.is_rayleigh:
             return -threshold
         with np.errstate(divide="ignore", over="ignore"):
-            outage = -np.exp(np.interp(np.log(threshold), *_table(self), -np.inf, np.inf))
-        return outage
+            return -np.exp(np.interp(np.log(threshold), *_table(self), -np.inf, np.inf))
 
 
 @lru_cache(maxsize=16)

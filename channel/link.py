@@ -115,9 +115,8 @@ class Link:
             with np.errstate(all="ignore"):
                 return np.where((bits > 0) & (power > 0), self.need(bits, band) / power, np.inf)
 
-        return threshold(plan.base_bits, plan.alpha), threshold(
-            plan.refinement_bits, 1 - plan.alpha
-        )
+        base = threshold(plan.base_bits, plan.alpha)
+        return base, threshold(plan.refinement_bits, 1 - plan.alpha)
 
     def success(self, plan: Plan) -> tuple[Values, Values]:
         """q and p: the chance that each packet arrives, retransmissions included."""

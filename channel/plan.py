@@ -1,6 +1,6 @@
 """How the devices are to send in one round."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -48,7 +48,8 @@ class Plan:
     orders: dict[str, Values]
     """Numbers for each device's codec."""
     notes: dict[str, float]
-    """Figures for the round's Flower metrics. `objective` is also a column of rounds.csv."""
+    """Figures for the round's Flower metrics. Only those of an allocator, `objective`,
+    `lower_bound`, `optimality_gap` and `solver_failures`, are also columns of rounds.csv."""
     analog: Analog | None
     """With this, what a codec gives as its refinement is a signal of 32-bit floats."""
 
@@ -68,6 +69,9 @@ class Plan:
         def each(value: Any, kind: type) -> Values:
             return np.broadcast_to(np.asarray(value, kind), np.shape(beta))
 
+        if analog:
+            weights, chance = each(analog.weights, float), each(analog.chance, float)
+            analog = replace(analog, weights=weights, chance=chance)
         vars(self).update(
             beta=np.asarray(beta, float),
             base_bits=each(base_bits, int),

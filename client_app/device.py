@@ -42,7 +42,7 @@ class Update(NamedTuple):
     loss: float | None
 
 
-def recollect(memory: Memory, request: Request) -> Memory:
+def starting_memory(memory: Memory, request: Request) -> Memory:
     """The memory to start a round from: a checkpoint's, or else its own if the server knows it."""
     if request.saved is not None:
         return Memory(**wire.unpack(request.saved))

@@ -34,15 +34,13 @@ def uplink_mod(message: Message, context: Context, call_next: ClientAppCallable)
     model, own = flower.as_model(message.content[flower.ARRAYS]), {}
     if step == TRAIN:
         names: Any = message.content[flower.NAMES]
-        answer = _let_the_app_train(message, context, call_next, names)
+        answer = _call_app(message, context, call_next, names)
         if answer.has_error():
             return answer
         content = _from_fit_result(answer.content) if names["older"] else answer.content
         own = {flower.APP + n: r for n, r in content.items() if not isinstance(r, ArrayRecord)}
         changed = _changed_arrays(model, content)
-        if (
-            flower.CLIPPING_NORM in message.content[flower.CONFIG]
-        ):  # No noise would hide the others.
+        if flower.CLIPPING_NORM in message.content[flower.CONFIG]:  # Noise hides only floats.
             changed = {name: array for name, array in changed.items() if array.dtype.kind == "f"}
         trained = changed, *_examples_and_loss(content, names["weight"])
         context.state[_TRAINED] = ConfigRecord({"packed": wire.pack(trained)})
@@ -70,12 +68,12 @@ def _report(
     gradient = np.subtract(before, after, out=np.zeros_like(before), where=before != after)
     update = device.Update(gradient, changed, examples, examples, loss)
     report, memory = device.report(
-        device.recollect(memory, request), request, model, layout, update
+        device.starting_memory(memory, request), request, model, layout, update
     )
     return report._replace(changes=statistics.changes(model, changed)), memory
 
 
-def _let_the_app_train(
+def _call_app(
     message: Message, context: Context, call_next: ClientAppCallable, names: Any
 ) -> Message:
     """The app sees what FedAvg would have sent, in records of its own that it may change."""

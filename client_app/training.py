@@ -40,7 +40,7 @@ class Trainer:
     def train(self, memory: Memory, body: Any, model: Model) -> tuple[Report, Memory]:
         """Compute g, such that model − η·g is the device's local model, and report on it."""
         request, training = Request(*body), self._training
-        key, memory = Key(*request.key), device.recollect(memory, request)
+        key, memory = Key(*request.key), device.starting_memory(memory, request)
         shard, learner = self._shard(key.device), self._borrow(model)
         gradient, loss, kept = training.update(learner, self._data, shard, key, memory.training)
         buffers = learner.weights.buffer_arrays()

@@ -65,6 +65,5 @@ def by_device(records: list[Record]) -> pd.DataFrame:
     rows = pd.DataFrame([row for record in records for row in record.devices])
     rows["sent_bits"], rows["arrives"] = rows.sign_bits + rows.modulus_bits, rows.q
     rows["send_j"] = rows.energy_j - rows.compute_j
-    return rows.groupby("device")[
-        ["sent_bits", "arrives", "send_j", "compute_s", "compute_j"]
-    ].mean()
+    shown = ["sent_bits", "arrives", "send_j", "compute_s", "compute_j"]
+    return rows.groupby("device")[shown].mean()

@@ -15,8 +15,7 @@ from spfl.channel.sounding import chance_of_estimate
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values, Vector, squared_norm
 from spfl.codecs.base import Codec, Numbers
-from spfl.codecs.comb import comb
-from spfl.codecs.packets import BadReply, pack_floats, unpack_floats
+from spfl.codecs.packets import BadReply, comb, pack_floats, unpack_floats
 from spfl.conf import schema
 from spfl.errors import SettingError
 from spfl.strategy.allocation.coding_noise import HARM
@@ -77,22 +76,22 @@ class AirCompStrategy(UplinkStrategy):
 
     def make_codec(self) -> SignalCodec:
         """As many values as the band carries."""
-        self._most_aside = aside = min(self.extra_bits / (self.extra_bits + self.length), 0.5)
+        self.__most_aside = aside = min(self.extra_bits / (self.extra_bits + self.length), 0.5)
         uses = self.length if self.link.ideal else real_uses(self.link, 1 - aside)
         return SignalCodec(self.length, min(uses, self.length))
 
     def survey(self, link: Link) -> None:
         """The share of band and power for the uncoded arrays."""
-        self._aside = min(self.extra_bits / (self.extra_bits + self.length), self._most_aside)
+        self.__aside = min(self.extra_bits / (self.extra_bits + self.length), self.__most_aside)
 
     def allocate(self, this_round: Round) -> Plan:
         """Silence the deep fades, and raise η until the weakest of the others is at full power."""
         link, fade = this_round.link, this_round.known_fade
         loads = this_round.weights**2 * this_round.reports["squared-norm"]
-        budget = energy_budget(link) * (1 - self._aside)
+        budget = energy_budget(link) * (1 - self.__aside)
         thresholds, q = np.zeros(len(link)), np.ones(len(link))
         if loads.any() and not link.ideal:
-            thresholds = self._thresholds(this_round, loads, budget)
+            thresholds = self.__thresholds(this_round, loads, budget)
             q = chance_of_estimate(link, thresholds)
         sending = (fade >= thresholds) & (q > 0)
         divisors = this_round.bounded(q, sending)
@@ -102,9 +101,9 @@ class AirCompStrategy(UplinkStrategy):
         eta = float(np.min((budget * fade)[wanted > 0] / wanted[wanted > 0], initial=1e300))
         noise = 0.0 if link.ideal else self.codec.symbols / (2 * eta)
         return Plan(
-            beta=sending * self._aside / max(sending.sum(), 1),
+            beta=sending * self.__aside / max(sending.sum(), 1),
             base_bits=sending * self.extra_bits,
-            alpha=self._aside,
+            alpha=self.__aside,
             notes={"objective": noise * (self.length / self.codec.symbols) ** 2},
             analog=Analog(self.codec.symbols, weights, eta, q),
         )
@@ -143,7 +142,7 @@ class AirCompStrategy(UplinkStrategy):
                 "device, and here all send at once."
             )
 
-    def _thresholds(self, this_round: Round, loads: Values, budget: Values) -> Values:
+    def __thresholds(self, this_round: Round, loads: Values, budget: Values) -> Values:
         """Those with the least error, Σ w²‖g‖²·(1/q − 1) + symbols / (2η), at the η they assure.
 
         They depend on the reports and not on the fade, so that q is exact.

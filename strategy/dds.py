@@ -2,6 +2,9 @@
 
 from typing import Literal
 
+import numpy as np
+
+from spfl.channel.link import Link
 from spfl.channel.plan import Plan
 from spfl.channel.vectors import Values
 from spfl.codecs.whole import WholeCodec
@@ -32,6 +35,12 @@ class DDSStrategy(OnePacketStrategy):
         if self.options.rotated_bits is None:
             return WholeCodec(self.length, self.setup.quantizer.bits, self.segments)
         return WholeCodec(self.length, self.options.rotated_bits - 1, [], rotated=True)
+
+    def relative_variance(self, link: Link, share: float) -> Values | None:
+        """1/q − 1 on even shares, if the weights are divided by q."""
+        if getattr(self.options, "weighting", None) != "inverse_q":
+            return None
+        return 1 / np.maximum(self.best_chance(link, share), 1e-200) - 1
 
     def coefficients(self, this_round: Round, plan: Plan, arrived: Values) -> Values:
         """As `weighting` says."""

@@ -13,8 +13,7 @@ from spfl.channel.plan import Plan
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values, Vector, squared_norm
 from spfl.codecs.base import Codec, Numbers, check_magnitudes
-from spfl.codecs.comb import comb
-from spfl.codecs.packets import packed_bytes
+from spfl.codecs.packets import comb, packed_bytes
 from spfl.codecs.quantizer import Quantizer
 from spfl.codecs.sign_modulus import SignModulusCodec
 from spfl.conf import schema
@@ -107,15 +106,15 @@ class FedTOEStrategy(UplinkStrategy):
 
     def survey(self, link: Link) -> None:
         """The fade that each device reaches often enough."""
-        self._reached = link.quantile(1 - self.options.outage)
+        self.__reached = link.quantile(1 - self.options.outage)
 
     def allocate(self, this_round: Round) -> Plan:
         """Minimise Σ w² · error, and lower the power of those that would be lost less often."""
-        link, reached = this_round.link, self._reached[this_round.devices]
+        link, reached = this_round.link, self.__reached[this_round.devices]
         grid = band_grid(len(link))
-        errors = self._errors(this_round, link.capacity(reached, grid[:, None]))[0].min(axis=-1)
+        errors = self.__errors(this_round, link.capacity(reached, grid[:, None]))[0].min(axis=-1)
         beta = least_cost_shares(grid, this_round.weights**2 * errors)
-        errors, counts = self._errors(this_round, link.capacity(reached, beta))
+        errors, counts = self.__errors(this_round, link.capacity(reached, beta))
         # Ties go to the most values at the fewest bits, as for a gradient of zeros.
         ways = np.lexsort((-counts, errors))[:, 0]
         count, bits, ranged = counts[np.arange(len(link)), ways], _BITS[ways], _RANGED[ways]
@@ -123,16 +122,13 @@ class FedTOEStrategy(UplinkStrategy):
         need, alpha = np.where(count > 0, link.need(sizes, beta), 0), np.ones(len(link))
         if (worst := float(link.log_success(need).min())) < -1e-6:
             alpha = np.minimum(need / link.quantile(np.exp(worst)), 1)
-        return Plan(
-            beta, sizes, alpha=alpha, orders={"count": count, "bits": bits, "ranged": ranged}
-        )
+        orders = {"count": count, "bits": bits, "ranged": ranged}
+        return Plan(beta, sizes, alpha=alpha, orders=orders)
 
     def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
         """The mean by examples."""
-        cut = [(plan.orders["count"] < least).sum() for least in (self.length, 1)]
-        self.state["fedtoe/cut"] = self.state.get("fedtoe/cut", 0) + np.array(
-            [len(plan.beta), *cut]
-        )
+        cut = np.array([(plan.orders["count"] < least).sum() for least in (np.inf, self.length, 1)])
+        self.state["fedtoe/cut"] = self.state.get("fedtoe/cut", 0) + cut
         arrived = sum(arrival.weight for arrival in arrivals)
         return self.total(lambda arrival: arrival.weight / arrived * self.decode(arrival), arrivals)
 
@@ -153,12 +149,11 @@ class FedTOEStrategy(UplinkStrategy):
             f"At method.outage={self.options.outage:g}, the whole gradient did not fit with bits "
             f"enough in {parts / max(turns, 1):.0%} of the devices' turns, so a part was sent"
         )
-        text += f"; in {nothing / max(turns, 1):.0%} nothing fitted, which is a bias" * bool(
-            nothing
-        )
+        if nothing:
+            text += f"; in {nothing / turns:.0%} nothing fitted, which is a bias"
         return [f"{text}."] * bool(parts)
 
-    def _errors(self, this_round: Round, capacity: Values) -> tuple[Values, Values]:
+    def __errors(self, this_round: Round, capacity: Values) -> tuple[Values, Values]:
         """The error of each way to code, on a new last axis, and the values that it can send."""
         reports = {name: column[:, None] for name, column in this_round.reports.items()}
         room = np.minimum(capacity, 2**40)[..., None] - self.extra_bits

@@ -10,7 +10,7 @@ from spfl.channel.vectors import Values, Vector
 from spfl.codecs.sign_only import SignCodec
 from spfl.conf import schema
 from spfl.conf.fields import setting
-from spfl.strategy.one_packet import OnePacketStrategy, mean_of
+from spfl.strategy.one_packet import OnePacketStrategy, imagined_arrivals, mean_of
 from spfl.strategy.round import Arrival, Round
 
 # Each sampled vote costs a pass over every gradient, so diagnostics take few.
@@ -40,19 +40,20 @@ class OneBitStrategy(OnePacketStrategy):
 
     def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
         """A tied vote leaves its parameter alone."""
-        return self._combined(super().estimate(this_round, plan, arrivals))
+        return self.__combined(super().estimate(this_round, plan, arrivals))
 
     def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector:
         """Sampled over arrivals, and over the random signs of zeros."""
         rng = Key(self.setup.seed, this_round.number).stream("diagnostic signs")
         signs = np.sign(gradients)
         zeros, mean = signs == 0, np.zeros(self.length, np.float32)
-        for factors in self.coefficients(this_round, plan, self.patterns(this_round, plan, _VOTES)):
+        arrived = imagined_arrivals(this_round, plan, self.setup.seed, _VOTES)
+        for factors in self.coefficients(this_round, plan, arrived):
             signs[zeros] = 2 * rng.integers(2, size=zeros.sum(), dtype=np.int8) - 1
-            mean += self._combined(factors.astype(np.float32) @ signs) / _VOTES
+            mean += self.__combined(factors.astype(np.float32) @ signs) / _VOTES
         return mean
 
-    def _combined(self, mean: Vector) -> Vector:
+    def __combined(self, mean: Vector) -> Vector:
         if self.options.combine == "vote":
             mean = np.sign(mean) * (np.abs(mean) > _TIE)
         return self.options.magnitude * mean

@@ -29,12 +29,8 @@ class OnePacketStrategy(UplinkStrategy):
 
     def allocate(self, this_round: Round) -> Plan:
         """Every device gets 1/K of the band."""
-        return self.share_among(np.ones(len(this_round.devices), bool))
-
-    def share_among(self, chosen: Values) -> Plan:
-        """Even shares for the chosen devices, and silence for the others."""
-        bits = self.codec.packet_bits + self.extra_bits
-        return Plan(beta=chosen / chosen.sum(), base_bits=chosen * bits)
+        count = len(this_round.devices)
+        return Plan(np.full(count, 1 / count), self.codec.packet_bits + self.extra_bits)
 
     @abstractmethod
     def coefficients(self, this_round: Round, plan: Plan, arrived: Values) -> Values:
@@ -49,9 +45,8 @@ class OnePacketStrategy(UplinkStrategy):
 
     def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector:
         """The codec has no bias, so only the coefficients need averaging."""
-        factors = self.coefficients(
-            this_round, plan, self.patterns(this_round, plan, PATTERNS)
-        ).mean(axis=0)
+        arrived = imagined_arrivals(this_round, plan, self.setup.seed)
+        factors = self.coefficients(this_round, plan, arrived).mean(axis=0)
         return (factors @ np.asarray(gradients)).astype(np.float32)
 
     def best_chance(self, link: Link, share: float) -> Values:
@@ -59,10 +54,6 @@ class OnePacketStrategy(UplinkStrategy):
         bits = getattr(self.codec, "packet_bits", 0) + self.extra_bits
         even = type(self).allocate is OnePacketStrategy.allocate
         return np.exp(link.log_success(link.need(bits, np.full(len(link), share if even else 1))))
-
-    def patterns(self, this_round: Round, plan: Plan, count: int) -> Values:
-        """Imagined arrivals under this plan."""
-        return imagined_arrivals(this_round, plan, self.setup.seed, count)
 
 
 def imagined_arrivals(this_round: Round, plan: Plan, seed: int, count: int = PATTERNS) -> Values:

@@ -12,7 +12,7 @@ from spfl.channel.vectors import Values, Vector
 from spfl.codecs.joined import JoinedCodec
 from spfl.conf import schema
 from spfl.conf.fields import setting
-from spfl.strategy.allocation.coding_noise import coding_variance
+from spfl.strategy.allocation.coding_noise import rotated_variance
 from spfl.strategy.allocation.search import band_grid, least_cost_shares
 from spfl.strategy.base import UplinkStrategy
 from spfl.strategy.round import Arrival, Round
@@ -44,66 +44,64 @@ class RateAdaptiveStrategy(UplinkStrategy):
 
     def survey(self, link: Link) -> None:
         """Tabulate the packets, and the estimate below which a device is in a deep fade."""
-        self._sizes, self._inflation, self._signs, self._bits = self.codec.ways(self.extra_bits)
-        self._deep = np.zeros(len(link))
+        self.__sizes, self.__inflation, self.__signs, self.__bits = self.codec.ways(self.extra_bits)
+        self.__deep = np.zeros(len(link))
         if self.options.silence:
-            self._deep = link.quantile(1 - self.options.silence) * (1 - link.csi_error)
+            self.__deep = link.quantile(1 - self.options.silence) * (1 - link.csi_error)
 
     def allocate(self, this_round: Round) -> Plan:
         """Share the band among those that send, for the least error at this round's fades."""
-        link, sending = this_round.link, this_round.known_fade >= self._floors(this_round)
+        link, sending = this_round.link, this_round.known_fade >= self.__floors(this_round)
         beta, ways = np.zeros(len(link)), np.zeros(len(link), int)
         if sending.any():
-            weights = (this_round.weights / np.maximum(self._turns(this_round), 1e-100))[sending]
+            weights = (this_round.weights / np.maximum(self.__turns(this_round), 1e-100))[sending]
             loads = weights**2 * this_round.reports["squared-norm"][sending]
             senders, fades = link.only(sending), this_round.known_fade[sending]
             grid = band_grid(len(senders))
             beta[sending] = least_cost_shares(
-                grid, loads * self._best(senders, fades, grid[:, None])[0]
+                grid, loads * self.__best(senders, fades, grid[:, None])[0]
             )
-            ways[sending] = self._best(senders, fades, beta[None, sending])[1][0]
-        orders = {"signs": self._signs[ways], "bits": self._bits[ways]}
-        return Plan(beta, sending * self._sizes[ways], orders=orders)
+            ways[sending] = self.__best(senders, fades, beta[None, sending])[1][0]
+        orders = {"signs": self.__signs[ways], "bits": self.__bits[ways]}
+        return Plan(beta, sending * self.__sizes[ways], orders=orders)
 
     def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
         """Divide by the chance of sending, and by `q`, which is 1 unless the fade was uncertain."""
-        chances, arrived = self._turns(this_round), np.zeros(len(this_round.devices), bool)
+        chances, arrived = self.__turns(this_round), np.zeros(len(this_round.devices), bool)
         for arrival in arrivals:
-            chances[arrival.index], arrived[arrival.index] = (
-                chances[arrival.index] * arrival.q,
-                True,
-            )
+            chances[arrival.index] *= arrival.q
+            arrived[arrival.index] = True
         divisors = this_round.bounded(chances, arrived).tolist()
         return self.total(lambda a: a.weight / divisors[a.index] * self.decode(a), arrivals)
 
     def relative_variance(self, link: Link, share: float) -> Values:
-        """A weak device sends only some of its signs, each of which adds π/2 times its energy."""
-        return coding_variance(link, share, np.pi / 2 * self.length, self.extra_bits)
+        """The noise of a device that sends only as many signs as its link carries."""
+        return rotated_variance(link, share, self.length, self.extra_bits)
 
     def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector:
         """Given the fades, it is the sum over those that send."""
-        factors = this_round.weights * plan.senders / np.maximum(self._turns(this_round), 1e-100)
+        factors = this_round.weights * plan.senders / np.maximum(self.__turns(this_round), 1e-100)
         return (factors @ np.asarray(gradients)).astype(np.float32)
 
-    def _floors(self, this_round: Round) -> Values:
+    def __floors(self, this_round: Round) -> Values:
         """The least estimate at which a device sends. One that can send every sign never waits."""
         link, even = this_round.link, np.array(1 / len(this_round.link))
         every_sign = self.codec.packet_bits(np.array(self.codec.coordinates), 0) + self.extra_bits
-        floors = np.minimum(self._deep[this_round.devices], link.need(every_sign, even))
-        return np.maximum(floors, link.need(self._sizes[0] + 1, even))
+        floors = np.minimum(self.__deep[this_round.devices], link.need(every_sign, even))
+        return np.maximum(floors, link.need(self.__sizes[0] + 1, even))
 
-    def _turns(self, this_round: Round) -> Values:
+    def __turns(self, this_round: Round) -> Values:
         """The chance that each device sends."""
-        return chance_of_estimate(this_round.link, self._floors(this_round))
+        return chance_of_estimate(this_round.link, self.__floors(this_round))
 
-    def _best(self, link: Link, fades: Values, beta: Values) -> tuple[Values, Values]:
+    def __best(self, link: Link, fades: Values, beta: Values) -> tuple[Values, Values]:
         """For rows of shares: the least relative error κ/q − 1, and the packet that gives it."""
         assumed = fades[None]
         if link.csi_error and not link.ideal:
             assumed = _BACK_OFFS[:, None] * (fades + link.fading.antennas * link.csi_error)
         q = np.maximum(chance_given(link, fades, assumed), 1e-9)[:, None]
-        ways = np.searchsorted(self._sizes, link.capacity(assumed[:, None], beta), "right") - 1
+        ways = np.searchsorted(self.__sizes, link.capacity(assumed[:, None], beta), "right") - 1
         # A share on which nothing fits counts as far worse than the shortest packet.
-        errors = np.where(ways < 0, 1e3 * self._inflation[0], self._inflation[ways]) / q - 1
+        errors = np.where(ways < 0, 1e3 * self.__inflation[0], self.__inflation[ways]) / q - 1
         best = errors.argmin(axis=0)[None]
         return errors.min(axis=0), np.maximum(np.take_along_axis(ways, best, axis=0)[0], 0)

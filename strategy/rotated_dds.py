@@ -10,7 +10,7 @@ from spfl.channel.vectors import Values
 from spfl.codecs.joined import JoinedCodec
 from spfl.conf import schema
 from spfl.conf.fields import setting
-from spfl.strategy.allocation.coding_noise import coding_variance
+from spfl.strategy.allocation.coding_noise import rotated_variance
 from spfl.strategy.base import UplinkStrategy
 from spfl.strategy.one_packet import OnePacketStrategy, weighted
 from spfl.strategy.round import Round
@@ -33,16 +33,17 @@ class RotatedDDSStrategy(OnePacketStrategy):
         """Rotated values, in one packet of any size."""
         return JoinedCodec(self.length)
 
-    def survey(self, link: Link) -> None:
-        """The longest packet that keeps to the outage, or else the shortest of all."""
-        ways, share = self.codec.ways(self.extra_bits), np.array(1 / self.senders)
-        need = link.need(ways[0][:, None], share)
-        q = np.exp(link.quick_log_success(need))[:, self.admitted].mean(axis=1)
-        self._way = ways[:, max(int((q >= 1 - self.options.outage).sum()) - 1, 0)]
+    def survey_admitted(self, link: Link, admitted: Values, senders: float) -> None:
+        """Choose the longest packet that keeps to the outage, or else the shortest of all."""
+        ways = self.codec.ways(self.extra_bits)
+        need = link.need(ways[0][:, None], np.array(1 / senders))
+        q = np.exp(link.quick_log_success(need))[:, admitted].mean(axis=1)
+        self.__way = ways[:, max(int((q >= 1 - self.options.outage).sum()) - 1, 0)]
+        self.survey(link)
 
     def relative_variance(self, link: Link, share: float) -> Values:
-        """A weak device sends only some of its signs, each of which adds π/2 times its energy."""
-        return coding_variance(link, share, np.pi / 2 * self.length, self.extra_bits)
+        """The noise of a device that sends only as many signs as its link carries."""
+        return rotated_variance(link, share, self.length, self.extra_bits)
 
     def best_chance(self, link: Link, share: float) -> Values:
         """That of the shortest packet."""
@@ -50,7 +51,7 @@ class RotatedDDSStrategy(OnePacketStrategy):
 
     def allocate(self, this_round: Round) -> Plan:
         """Even shares, and the same packet from all."""
-        size, _, signs, bits = np.outer(self._way, np.ones(len(this_round.devices)))
+        size, _, signs, bits = np.outer(self.__way, np.ones(len(this_round.devices)))
         return Plan(np.full(len(size), 1 / len(size)), size, orders={"signs": signs, "bits": bits})
 
     def coefficients(self, this_round: Round, plan: Plan, arrived: Values) -> Values:

@@ -29,16 +29,14 @@ class SchedulingStrategy(OnePacketStrategy):
 
     def allocate(self, this_round: Round) -> Plan:
         """Even shares for the best devices."""
-        return self.share_among(self._best(this_round))
+        fades = this_round.known_fade
+        quality = np.log(fades) + (this_round.link.log_snr if self.options.rank_by == "gain" else 0)
+        count = max(math.ceil(self.options.share * len(fades) - 1e-9), 1)
+        chosen = np.argsort(np.argsort(-quality)) < count
+        return Plan(chosen / count, chosen * (self.codec.packet_bits + self.extra_bits))
 
     def coefficients(self, this_round: Round, plan: Plan, arrived: Values) -> Values:
         """As `weighting` says."""
         if self.options.weighting == "received":
             return mean_of(this_round.weights * arrived)
         return mean_of(this_round.weights * (plan.beta > 0)) * arrived
-
-    def _best(self, this_round: Round) -> Values:
-        fades = this_round.known_fade
-        quality = np.log(fades) + (this_round.link.log_snr if self.options.rank_by == "gain" else 0)
-        count = max(math.ceil(self.options.share * len(fades) - 1e-9), 1)
-        return np.argsort(np.argsort(-quality)) < count

@@ -1,7 +1,6 @@
 """SP-FL: Algorithm 2 of Yue et al., "Prioritizing Gradient Sign Over Modulus"."""
 
 from dataclasses import replace
-from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -78,28 +77,26 @@ class SPFLStrategy(UplinkStrategy):
     def reference(self, device: int) -> Vector | None:
         """ḡ. A device whose moduli never arrived gets the global one."""
         if self.options.compensation == "none":
-            return _zeros(self.length)
+            return self.__zeros
         return self.state.get(f"spfl/moduli/{device}", self.state.get("spfl/moduli"))
 
     def make_codec(self) -> SignModulusCodec:
         """Signs, and stochastically quantized moduli."""
+        self.__zeros = np.zeros(self.length, np.float32)  # One for all, so that it goes down once.
         seeded = self.options.compensation == "seed"
         return SignModulusCodec(self.length, self.setup.quantizer.bits, self.segments, seeded)
 
     def problem(self, this_round: Round) -> Problem:
         """The round's allocation problem, with each G weighted by its device's examples."""
-        own, fill = (
-            this_round.reports["squared-norm"],
-            this_round.reports["compensation-squared-norm"],
-        )
+        own, fill, overlap, error = (this_round.reports[n] for n in SignModulusCodec.reports)
         return Problem(
             this_round.link,
             self.codec.sign_bits + self.extra_bits,
             self.codec.modulus_bits,
             own,
             fill,
-            np.minimum(this_round.reports["overlap"], np.sqrt(own * fill)),
-            this_round.reports["quantization-error"],
+            np.minimum(overlap, np.sqrt(own * fill)),
+            error,
             self.setup.allocator.smoothness,
             self.options.sign_retransmissions,
         ).weighted(this_round.weights * len(this_round.devices))
@@ -108,10 +105,8 @@ class SPFLStrategy(UplinkStrategy):
         """1/q − 1, for signs that have all the power, on the shares of the band that suit them."""
         even = self.setup.allocator.name == "uniform"
         grid = band_grid(len(link))
-        log_q = self.__log_chance(
-            link, np.minimum(grid * share * len(link), 1)[:, None], 2 if even else 1
-        )
-        variance = tempered_inverse(log_q) - 1
+        shares = np.minimum(grid * share * len(link), 1)[:, None]
+        variance = tempered_inverse(self.__log_chance(link, shares, 2 if even else 1)) - 1
         beta = np.full(len(link), 1 / len(link)) if even else least_cost_shares(grid, variance)
         return variance[np.searchsorted(grid, beta * (1 + 1e-9)) - 1, np.arange(len(link))]
 
@@ -125,12 +120,9 @@ class SPFLStrategy(UplinkStrategy):
             return None
         weights = this_round.weights * (this_round.link.success(plan)[0] > 0)
         mean = np.zeros(self.length, np.float32)
-        for index, (g, p) in enumerate(
-            zip(gradients, this_round.link.refinement(plan), strict=True)
-        ):
-            mean += weights[index] * (
-                p * g + (1 - p) * np.sign(g) * self.__compensation(this_round, index)
-            )
+        for index, p in enumerate(this_round.link.refinement(plan)):
+            g, fill = gradients[index], self.__compensation(this_round, index)
+            mean += weights[index] * (p * g + (1 - p) * np.sign(g) * fill)
         return mean
 
     @classmethod
@@ -168,9 +160,3 @@ class SPFLStrategy(UplinkStrategy):
         key = Key(self.setup.seed, this_round.number, int(this_round.devices[index]))
         squared_norm = float(this_round.reports["squared-norm"][index])
         return self.codec.compensation(self.reference(key.device), squared_norm, key)
-
-
-@lru_cache(maxsize=1)
-def _zeros(length: int) -> Vector:
-    """One vector for all devices, so that it goes down once."""
-    return np.zeros(length, np.float32)

@@ -12,7 +12,7 @@ from spfl.codecs import basis, sparse
 from spfl.codecs.focused import FocusedCodec, Guidance
 from spfl.conf import schema
 from spfl.conf.fields import setting
-from spfl.strategy.allocation.coding_noise import feedback_variance
+from spfl.strategy.allocation.coding_noise import FEW_VALUES_BITS, coding_variance
 from spfl.strategy.base import UplinkStrategy
 from spfl.strategy.round import Arrival, Round
 
@@ -50,9 +50,9 @@ class SPFLFocusStrategy(UplinkStrategy):
 
     def make_codec(self) -> FocusedCodec:
         """The codec, and the basis to start from, in which nothing stands out."""
-        self._sides = basis.sides_of(self.shapes())
-        zeros = basis.moments(self._sides, np.zeros(self.length, np.float32))
-        self._first_basis = basis.fit(self._sides, zeros)
+        self.__sides = basis.sides_of(self.shapes())
+        zeros = basis.moments(self.__sides, np.zeros(self.length, np.float32))
+        self.__first_basis = basis.fit(self.__sides, zeros)
         return FocusedCodec(self.length, self.shapes())
 
     def shapes(self) -> list[list[int]]:
@@ -61,11 +61,11 @@ class SPFLFocusStrategy(UplinkStrategy):
 
     def reference(self, device: int) -> Vector:
         """The device's forecast and lead, and the basis if it may lack it."""
-        return self._guidance(device).packed()
+        return self.__guidance(device).packed()
 
     def downlink_values(self, devices: list[int]) -> int:
         """Those that need the basis hear one broadcast of it."""
-        told = [self._guidance(device) for device in devices]
+        told = [self.__guidance(device) for device in devices]
         own = sum(len(guidance._replace(basis=_NOTHING).packed()) for guidance in told)
         return own + max((len(guidance.basis) for guidance in told), default=0)
 
@@ -100,7 +100,7 @@ class SPFLFocusStrategy(UplinkStrategy):
             if not this_round.reports["squared-norm"][index]:
                 self.state.pop(f"spfl_focus/device/{device}", None)
                 continue
-            known = self._guidance(device).forecast
+            known = self.__guidance(device).forecast
             coordinates[: len(known)] += weight * known
             forecast = np.zeros(counts[index], np.float32)
             forecast[: len(known)] = known[: len(forecast)]
@@ -108,15 +108,15 @@ class SPFLFocusStrategy(UplinkStrategy):
                 decoded = self.decode(arrived[index])
                 coordinates += weight * decoded
                 forecast += self.forecast_gain * decoded[: len(forecast)]
-            held = Guidance(self._edition, leads[index], forecast, _NOTHING)
+            held = Guidance(self.__edition, leads[index], forecast, _NOTHING)
             self.state[f"spfl_focus/device/{device}"] = held.packed()
-        estimate = self.codec.basis(self._basis).inverse(coordinates)
-        self._learn(estimate, this_round.number)
+        estimate = self.codec.basis(self.__basis).inverse(coordinates)
+        self.__learn(estimate, this_round.number)
         return estimate
 
     def relative_variance(self, link: Link, share: float) -> Values:
-        """Only a device that can send next to nothing is left out."""
-        return feedback_variance(link, share, self.extra_bits)
+        """Near 0, since error feedback adds no noise, unless hardly a value fits the link."""
+        return coding_variance(link, share, FEW_VALUES_BITS, self.extra_bits)
 
     @classmethod
     def assumptions(cls, options: Any) -> tuple[str, ...]:
@@ -124,36 +124,36 @@ class SPFLFocusStrategy(UplinkStrategy):
         return ("device_state", "server_memory", *["fade"] * options.use_fade)
 
     @property
-    def _edition(self) -> int:
+    def __edition(self) -> int:
         return int(self.state.get("spfl_focus/edition", 0))
 
     @property
-    def _basis(self) -> Vector:
-        return self.state.get("spfl_focus/basis", self._first_basis)
+    def __basis(self) -> Vector:
+        return self.state.get("spfl_focus/basis", self.__first_basis)
 
-    def _guidance(self, device: int) -> Guidance:
+    def __guidance(self, device: int) -> Guidance:
         if (saved := self.state.get(f"spfl_focus/device/{device}")) is None:
-            return Guidance(self._edition, 0.0, _NOTHING, self._basis)
+            return Guidance(self.__edition, 0.0, _NOTHING, self.__basis)
         held = Guidance.read(saved)
-        if held.edition == self._edition:
+        if held.edition == self.__edition:
             return held
-        return held._replace(edition=self._edition, basis=self._basis)
+        return held._replace(edition=self.__edition, basis=self.__basis)
 
-    def _learn(self, estimate: Vector, number: int) -> None:
+    def __learn(self, estimate: Vector, number: int) -> None:
         """Add ĝ's direction to the moments. A new basis takes the forecasts along."""
         if not 0 < (norm := np.sqrt(squared_norm(estimate))) < np.inf:
             return
-        summed: list[Values] = basis.moments(self._sides, estimate / np.float32(norm))
+        summed: list[Values] = basis.moments(self.__sides, estimate / np.float32(norm))
         for side, moment in enumerate(summed):
             moment += _MOMENT_DECAY * self.state.get(f"spfl_focus/moment/{side}", 0)
             self.state[f"spfl_focus/moment/{side}"] = moment
         if number not in _FIRST_EDITIONS and number % _EDITION_EVERY:
             return
-        old = self.codec.basis(self._basis)
-        self.state["spfl_focus/basis"] = basis.fit(self._sides, summed)
-        self.state["spfl_focus/edition"] = np.array((self._edition + 1) % 2**24)
-        new = self.codec.basis(self._basis)
-        for name in [name for name in self.state if name.startswith("spfl_focus/device/")]:
+        old = self.codec.basis(self.__basis)
+        self.state["spfl_focus/basis"] = basis.fit(self.__sides, summed)
+        self.state["spfl_focus/edition"] = np.array((self.__edition + 1) % 2**24)
+        new = self.codec.basis(self.__basis)
+        for name in [name for name in self.state if str(name).startswith("spfl_focus/device/")]:
             held = Guidance.read(self.state[name])
             moved = new.forward(old.inverse(held.forecast))[: len(held.forecast)]
             self.state[name] = held._replace(forecast=moved).packed()

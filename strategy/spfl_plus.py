@@ -15,7 +15,7 @@ from spfl.codecs.rotated import RotatedCodec
 from spfl.conf import schema
 from spfl.conf.fields import setting
 from spfl.errors import SettingError
-from spfl.strategy.allocation.coding_noise import coding_variance
+from spfl.strategy.allocation.coding_noise import rotated_variance
 from spfl.strategy.allocation.least_error import LeastError
 from spfl.strategy.base import UplinkStrategy
 from spfl.strategy.round import Arrival, Round
@@ -68,11 +68,10 @@ class SPFLPlusStrategy(UplinkStrategy):
 
     def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
         """The memory, corrected by what arrived."""
+        subtracted = np.flatnonzero(this_round.reports["subtracted"] * this_round.weights)
         anchors = {
             index: memory
-            for index in np.flatnonzero(
-                this_round.reports["subtracted"] * this_round.weights
-            ).tolist()
+            for index in subtracted.tolist()
             if (memory := self.reference(this_round.devices[index])) is not None
         }
         remembered = np.zeros(self.length, np.float32)
@@ -94,8 +93,8 @@ class SPFLPlusStrategy(UplinkStrategy):
         return remembered + self.total(term, arrivals)
 
     def relative_variance(self, link: Link, share: float) -> Values:
-        """A weak device sends only some of its signs, each of which adds π/2 times its energy."""
-        return coding_variance(link, share, np.pi / 2 * self.length, self.extra_bits)
+        """The noise of a device that sends only as many signs as its link carries."""
+        return rotated_variance(link, share, self.length, self.extra_bits)
 
     def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector | None:
         """The true mean, by construction. Without the rotation it is unknown."""

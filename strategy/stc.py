@@ -15,7 +15,7 @@ from spfl.codecs.base import Acknowledgement, Codec, Numbers, State, check_magni
 from spfl.codecs.packets import BadReply, pack_floats, unpack_floats
 from spfl.conf import schema
 from spfl.conf.fields import setting
-from spfl.strategy.allocation.coding_noise import feedback_variance
+from spfl.strategy.allocation.coding_noise import FEW_VALUES_BITS, coding_variance
 from spfl.strategy.base import UplinkStrategy
 from spfl.strategy.round import Arrival, Round
 
@@ -25,6 +25,9 @@ _HEAD = 8
 _TRIES, _FULL = 4, 1.004
 # The best number of values is flat enough to find from a sample of this size.
 _SAMPLE = 8000
+# A link is judged against this many bits a value or, in a weak cell, against this many times what
+# the best quarter of the links carry. Both were fitted on the digits.
+_ENOUGH_BITS, _LAG = 5, 10
 
 
 @dataclass(frozen=True)
@@ -137,13 +140,13 @@ class STCStrategy(UplinkStrategy):
 
     def survey(self, link: Link) -> None:
         """The fade that each device reaches often enough."""
-        self._reached = link.quantile(1 - self.options.outage)
+        self.__reached = link.quantile(1 - self.options.outage)
 
     def allocate(self, this_round: Round) -> Plan:
         """Even shares of the band, and for each link the packet that it carries at that outage."""
         link, whole = this_round.link, 4 * self.length
         beta = np.full(len(link), 1 / len(link))
-        capacity = link.capacity(self._reached[this_round.devices], beta)
+        capacity = link.capacity(self.__reached[this_round.devices], beta)
         room = (np.minimum(capacity, 2**40) - self.extra_bits) // 8
         size = np.minimum(np.minimum(room, this_round.reports["useful-bytes"]), whole - 1)
         size = np.where(size >= self.codec.most_bytes(1), size, 0)
@@ -153,8 +156,14 @@ class STCStrategy(UplinkStrategy):
         return Plan(beta, (size > 0) * (8 * size + self.extra_bits), orders={"bytes": size})
 
     def relative_variance(self, link: Link, share: float) -> Values:
-        """Only a device that can send next to nothing is left out."""
-        return feedback_variance(link, share, self.extra_bits)
+        """How far each device's error feedback lags behind that of the better links.
+
+        Its weight is then missing from ĝ, which slows training as variance does.
+        """
+        cell = self.link
+        usual = cell.capacity(cell.quantile(0.5), np.full(len(cell), share))
+        enough = min(_ENOUGH_BITS * self.length, _LAG * float(np.quantile(usual, 0.75)))
+        return coding_variance(link, share, max(enough, FEW_VALUES_BITS), self.extra_bits)
 
     def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
         """The weighted sum."""

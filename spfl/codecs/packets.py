@@ -6,9 +6,8 @@ from spfl.channel.streams import random_bytes
 from spfl.channel.vectors import Values, Vector
 
 FLOAT = np.dtype("<f4")
-_SIGNS_OF_BYTE = 1 - 2 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).astype(
-    FLOAT
-)
+_BITS_OF_BYTE = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
+_SIGNS_OF_BYTE = 1 - 2 * _BITS_OF_BYTE.astype(FLOAT)
 
 
 class BadReply(ValueError):
@@ -67,3 +66,8 @@ def unpack_floats(packet: bytes, count: int) -> Vector:
     if count and not np.isfinite(values).all():
         raise BadReply("a packet holds NaN or infinity")
     return values
+
+
+def comb(length: int, count: int, rng: np.random.Generator) -> Values:
+    """Evenly spaced places in a vector, ascending. Each is chosen with chance count / length."""
+    return (np.arange(count) * length + rng.integers(length)) // count

@@ -20,7 +20,6 @@ class Quantizer:
         self._top = 2**bits - 1
         self.ends = np.array([0, *accumulate(segments)])
         self._parts = [slice(*ends) for ends in pairwise(self.ends.tolist())]
-        self._starts = self.ends[:-1]
 
     def pack(self, moduli: Vector, rng: np.random.Generator) -> tuple[bytes, float]:
         """The modulus packet, which holds the ranges and then the levels, and δ²."""
@@ -35,7 +34,7 @@ class Quantizer:
 
     def ranges(self, moduli: Vector) -> Vector:
         """A row of (least, greatest) for each segment."""
-        starts = self._starts
+        starts = self.ends[:-1]
         # Non-negative floats order as their bit patterns do, and integers reduce faster.
         patterns = moduli.view(np.int32)
         ends = np.minimum.reduceat(patterns, starts), np.maximum.reduceat(patterns, starts)
@@ -63,7 +62,7 @@ class Quantizer:
         dither = random_bytes(rng, 2 * len(moduli)).view("<u2")
         codes += (dither < np.multiply(place, 2**16, out=spare)).view(np.uint8)
         place *= np.subtract(1, place, out=spare)
-        return ranges, codes, inner(np.add.reduceat(place, self._starts), steps**2)
+        return ranges, codes, inner(np.add.reduceat(place, self.ends[:-1]), steps**2)
 
     def restore(self, ranges: Vector, codes: Values) -> Vector:
         """The moduli that `codes` stand for."""

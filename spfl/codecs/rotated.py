@@ -74,9 +74,8 @@ class RotatedCodec(Codec):
         """An unbiased estimate of the kept vector, with or without the moduli."""
         signs, bits = int(order["signs"]), int(order["bits"])
         rotated = packets.unpack_signs(base[SCALE_BITS // 8 :], signs)
-        scale = packets.unpack_floats(refinement or base, 1)[0] * np.float32(
-            self.coordinates / signs
-        )
+        [scale] = packets.unpack_floats(refinement or base, 1)
+        scale *= np.float32(self.coordinates / signs)
         if refinement:
             codes = packets.unpack_codes(refinement[SCALE_BITS // 8 :], signs, bits)
             rotated *= (scale * lloyd_max.levels(bits)).take(codes)

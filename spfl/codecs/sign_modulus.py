@@ -84,9 +84,9 @@ class SignModulusCodec(Codec):
     def decode(self, base: bytes, refinement: bytes | None, order: Numbers, key: Key) -> Vector:
         """Signs times moduli, or bare signs."""
         signs = packets.unpack_signs(base, self.length)
-        return (
-            signs if refinement is None else np.multiply(signs, self.moduli(refinement), out=signs)
-        )
+        if refinement is not None:
+            signs *= self.moduli(refinement)
+        return signs
 
     def check(self, base: bytes, refinement: bytes, report: Numbers) -> None:
         """No modulus exceeds the norm."""

@@ -72,9 +72,8 @@ def decode(packet: bytes, length: int) -> tuple[Values, Vector]:
     if count and places[-1] >= length:
         raise BadReply("a packet holds a position beyond the model")
     with np.errstate(over="ignore"):
-        return places, ((levels + 1 + packet[2] / 255) * step * (1.0 - 2 * signs)).astype(
-            np.float32
-        )
+        values = (levels + 1 + packet[2] / 255) * step * (1.0 - 2 * signs)
+        return places, values.astype(np.float32)
 
 
 def _streams(places: Values, levels: Values) -> list[tuple[Values, Values | int]]:
@@ -114,9 +113,8 @@ def _read(bits: Values, orders: Values) -> tuple[Values, Values]:
         ends = np.cumsum(widths)
         if widths.max() <= _WIDEST and ends[-1] <= len(bits):
             sums = np.cumsum(np.append(0, bits[: ends[-1]] << _digits(widths)))
-            return sums[ends] - sums[ends - widths] + (1 << widths) - (1 << orders), bits[
-                ends[-1] :
-            ]
+            numbers = sums[ends] - sums[ends - widths] + (1 << widths) - (1 << orders)
+            return numbers, bits[ends[-1] :]
     raise BadReply("a packet holds fewer values than it says")
 
 

@@ -45,10 +45,12 @@ class Changes(NamedTuple):
     """What a Flower app's training did to its arrays. It tells the server which ones to code."""
 
     changed: list[int]
-    statistics: list[int]
+    variances: list[int]
     """Those that behaved like a running variance."""
+    exact: list[int]
+    """Those that must not be coded: counters, and vectors whose step dwarfs the matrices'."""
     least: dict[int, float]
-    """The least value of each changed array that was positive, and has no negative value now."""
+    """The least value of each changed array that had no negative value, and has none now."""
 
 
 class Gradients(NamedTuple):

@@ -9,7 +9,8 @@ _HEADER_BITS = 64
 # The error of a code points in a random direction, in which the loss is mostly flat. So it does far
 # less harm than the error of 1/q, which lies along the gradient.
 HARM = 0.1
-_FEW_VALUES_BITS = 512
+FEW_VALUES_BITS = 512
+"""The least that error feedback needs in a packet to be of use."""
 
 
 def coding_variance(
@@ -24,6 +25,6 @@ def coding_variance(
     return HARM * whole_bits / room / chance
 
 
-def feedback_variance(link: Link, share: float, extra_bits: int) -> Values:
-    """The same for error feedback, which adds no noise, but needs room for a few values."""
-    return coding_variance(link, share, _FEW_VALUES_BITS, extra_bits)
+def rotated_variance(link: Link, share: float, length: int, extra_bits: int) -> Values:
+    """`coding_variance` of the rotated codec, whose signs have π/2 times their values' energy."""
+    return coding_variance(link, share, np.pi / 2 * length, extra_bits)

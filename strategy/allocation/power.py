@@ -45,11 +45,7 @@ class PowerSearch:
         table = self.costs(centre + np.multiply.outer(_WINDOW, reach))
         middle = np.minimum(np.maximum(table.argmin(axis=0), 1), len(_WINDOW) - 2)
         at = middle * centre.size + np.arange(centre.size).reshape(centre.shape)
-        left, mid, right = (
-            table.take(at - centre.size),
-            table.take(at),
-            table.take(at + centre.size),
-        )
+        left, mid, right = (table.take(at + step) for step in (-centre.size, 0, centre.size))
         slope, bend = (right - left) / 2, np.maximum(left + right - 2 * mid, 1e-300)
         shift = np.minimum(np.maximum(-slope, -bend), bend) / bend
         found = centre + reach * (_WINDOW[middle] + shift * (_WINDOW[1] - _WINDOW[0]))

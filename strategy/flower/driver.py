@@ -63,6 +63,7 @@ class Driver:
         self.record: Record | None = None
         """That of the last round."""
         self._server: Server | None = None
+        self._shapes: dict[str, tuple[int, ...]] = {}
         self._given_cohort: FlowerCohort | None = None
 
     def adopt(self, server: Server, cohort: FlowerCohort) -> None:
@@ -73,7 +74,9 @@ class Driver:
         self, number: int, model: Model, config: ConfigRecord, grid: Grid
     ) -> list[Message]:
         """Play a round up to its upload, and return the messages for that."""
-        promise = privacy.promise(config)
+        promise, shapes = privacy.promise(config), {name: a.shape for name, a in model.items()}
+        if shapes != self._shapes and not self._given_cohort:  # The app has changed its model.
+            self._server, self._shapes = None, shapes
         self._server = server = self._server or self._new_server(model, grid, bool(promise))
         if promise:
             if not isinstance(server, PrivateServer):

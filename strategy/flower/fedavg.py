@@ -73,12 +73,8 @@ class AppsFedAvg(FedAvg):
     def _shared_metrics(self, contents: list[RecordDict]) -> list[RecordDict]:
         """A weighted sum would count a metric that a device lacks as 0."""
         merged = [
-            {
-                name: value
-                for held in content.metric_records.values()
-                for name, value in held.items()
-            }
-            for content in contents
+            {name: value for held in c.metric_records.values() for name, value in held.items()}
+            for c in contents
         ]
         kinds = [{(n, len(v) if isinstance(v, list) else -1) for n, v in m.items()} for m in merged]
         shared = {name for name, _ in set.intersection(*kinds)}

@@ -29,6 +29,13 @@ class _Trained:
     def fit(self, *arguments: Any, **keywords: Any) -> FitRes:
         return self.result
 
+    @property
+    def node_id(self) -> int:
+        raise SpflError(
+            "Flower's DefaultWorkflow would train each client a second time, past the uplink. "
+            "Give the strategy to ServerAppComponents, or call its `start`."
+        )
+
 
 class OlderServer:
     """Training is ours. Everything else is left to the older FedAvg."""

@@ -186,9 +186,8 @@ class Roster:
         others = {node for node, device in self._registered.items() if 0 < wanted <= (device or 0)}
         refused = {node for node in self._refused if self._refusals[node] >= _TRIES} - others
         answered = {*self._claims, *refused}
-        if answered | others != self._online or len(answered) < max(
-            self._num_partitions or wanted, 1
-        ):
+        expected = max(self._num_partitions or wanted, 1)
+        if answered | others != self._online or len(answered) < expected:
             return False
         return bool(refused) or 0 < self._num_partitions < wanted
 
@@ -202,8 +201,9 @@ class Roster:
             text = "No node said how many devices there are. Set devices, or num-partitions."
         for node, reason in list(self._refused.items())[:3]:
             text += f" Node {node} was refused: {reason.rstrip('.')}."
-        if any("ArrayRecord" in reason or "fitins" in reason for reason in self._refused.values()):
-            text += " A mod that needs the model, as those for privacy do, goes after uplink_mod."
+        if re.search("ArrayRecord|fitins|KeyError", " ".join(self._refused.values())):
+            text += " An app needs uplink_mod. A mod that needs the model, as those for privacy do,"
+            text += " goes after uplink_mod."
         if 0 < self._num_partitions < wanted:
             return f"{text} The nodes say that num-partitions={self._num_partitions}."
         return f"{text} The wait is server.connect_timeout_s={self._timeout_s:g}."

@@ -46,18 +46,9 @@ def allocate(server: Server, reported: Reported) -> Planned:
     link = server.link.only(np.array(list(reports)))
     fade = draw_fade(link, seed, number)
     examples = np.array([report.examples for report in reports.values()], float)
-    this_round = Round(
-        number,
-        link.devices,
-        examples / examples.sum(),
-        {
-            name: np.array([r.scalars[name] for r in reports.values()])
-            for name in server.codec.reports
-        },
-        link,
-        fade.estimate if server.knows_fade else None,
-        server.setup.server.max_weight,
-    )
+    scalars = {n: np.array([r.scalars[n] for r in reports.values()]) for n in server.codec.reports}
+    known, bound = fade.estimate if server.knows_fade else None, server.setup.server.max_weight
+    this_round = Round(number, link.devices, examples / examples.sum(), scalars, link, known, bound)
     started = time.perf_counter()
     plan = server.method.allocate(this_round)
     seconds = time.perf_counter() - started

@@ -48,11 +48,10 @@ def carry(server: Server, planned: Planned, uploads: Answers[Packets]) -> Delive
     places, arrays = {device: k for k, device in enumerate(devices)}, dict[int, Model]()
 
     def check(device: int, packets: Packets) -> None:
+        report = reported.reports[device]
         _check_sizes(packets, plan.sizes(places[device]), server.extra_bits)
-        server.codec.check(packets.base, packets.refinement, reported.reports[device].scalars)
-        if {p: len(data) for p, data in packets.uncoded.items()} != reported.reports[
-            device
-        ].uncoded:
+        server.codec.check(packets.base, packets.refinement, report.scalars)
+        if {place: len(data) for place, data in packets.uncoded.items()} != report.uncoded:
             raise BadReply("its uncoded arrays are not those of its report")
         named = {server.layout.names[place]: data for place, data in packets.uncoded.items()}
         arrays[device] = {n: uncoded.unpack(reported.model[n], data) for n, data in named.items()}

@@ -80,9 +80,8 @@ def account(
         totals["train_loss"] = float((weights / weights.sum() * np.array(losses)).sum())
 
     rows: dict[int, Row] = {}
-    for device, distance in zip(
-        sampled, server.link.cell.distance_m[sampled].tolist(), strict=True
-    ):
+    distances = server.link.cell.distance_m[sampled].tolist()
+    for device, distance in zip(sampled, distances, strict=True):
         rows[device] = {"round": reported.number, "device": device, "distance_m": distance}
         rows[device]["status"] = "ok" if device in planned.orders else "silent"
         rows[device] |= dict.fromkeys(_HAPPENED + _INTENDED * (device in reports), 0)

@@ -40,10 +40,6 @@ class Method(ABC):
     """The room that each base packet must leave for uncoded arrays in this round."""
     link: Link
     """The uplink of the whole cell."""
-    admitted: Values
-    """From `survey` on: whether each device of the cell takes part, or is left out as too weak."""
-    senders: float
-    """From `survey` on: how many of those a round has, on average."""
     codec: Codec
     """What `make_codec` returned."""
 
@@ -88,6 +84,10 @@ class Method(ABC):
 
     def survey(self, link: Link) -> None:  # noqa: B027 (most methods keep no tables)
         """Tabulate what depends on the cell's law or `extra_bits`. A change calls it again."""
+
+    def survey_admitted(self, link: Link, admitted: Values, senders: float) -> None:
+        """Call `survey`. Replace this to learn who is not left out, and how many a round has."""
+        self.survey(link)
 
     def relative_variance(self, link: Link, share: float) -> Values | None:
         """The variance of each device's estimate over ‖g‖², on this mean share of the band.

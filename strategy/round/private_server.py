@@ -22,7 +22,7 @@ from spfl.channel.streams import Key
 from spfl.channel.vectors import Values, Vector, squared_norm
 from spfl.errors import SettingError
 from spfl.protocol.messages import Model, Report
-from spfl.strategy.round.app_server import with_evident
+from spfl.strategy.round.app_server import uncoded_from_start
 from spfl.strategy.round.carry import Delivery
 from spfl.strategy.round.method import Method
 from spfl.strategy.round.report import Reported
@@ -44,7 +44,9 @@ class PrivateServer(Server):
     def __init__(
         self, method: Method, model: Model, devices: int, buffers: Collection[str], **given: Any
     ) -> None:
-        super().__init__(method, model, devices, buffers=with_evident(model, buffers), **given)
+        super().__init__(
+            method, model, devices, buffers=uncoded_from_start(model, buffers), **given
+        )
         if self.optimiser.remembers:
             raise SettingError(
                 "Momentum or Adam on the server would carry a device's update into later rounds, "

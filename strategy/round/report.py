@@ -82,10 +82,8 @@ def _checked(server: Server, model: Model, heard: Answers[Report]) -> Answers[Re
         for name in server.codec.reports:
             if name not in report.scalars:
                 raise BadReply(f"its {name} is missing")
-            if not 0 <= report.scalars[name] <= _LARGEST:
-                raise BadReply(
-                    f"its {name} is {'negative' if report.scalars[name] < 0 else 'not finite'}"
-                )
+            if not 0 <= (value := report.scalars[name]) <= _LARGEST:
+                raise BadReply(f"its {name} is {'negative' if value < 0 else 'not finite'}")
         if report.loss is not None and not abs(report.loss) <= _LARGEST:
             raise BadReply("its loss is not finite")
         if not 0 < report.examples <= _MOST_EXAMPLES:

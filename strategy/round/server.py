@@ -1,5 +1,6 @@
 """What the server keeps between rounds: a method, an optimiser, and its view of the devices."""
 
+import ast
 from collections.abc import Callable, Collection, Mapping
 from typing import TYPE_CHECKING
 
@@ -9,6 +10,7 @@ from spfl.channel.link import Link
 from spfl.channel.vectors import Values, Vector
 from spfl.codecs import uncoded
 from spfl.codecs.layout import Layout
+from spfl.conf.fields import builtin
 from spfl.conf.methods import ASSUMPTIONS
 from spfl.errors import SettingError, SpflError
 from spfl.limits import MAX_PARAMETERS
@@ -72,9 +74,8 @@ class Server:
         self.admitted, sampled = np.ones(len(link), bool), self.sample_size(len(link))
         if self.setup.server.max_weight is not None:
             self.admitted = admission.admit(self.method, link, sampled)
-        self.method.admitted = self.admitted
-        self.method.senders = max(sampled * float(self.admitted.mean()), 1)
-        self.method.survey(link)
+        senders = max(sampled * float(self.admitted.mean()), 1)
+        self.method.survey_admitted(link, self.admitted, senders)
 
     def refuse_hopeless(self) -> None:
         """Raise an error if the link, as last surveyed, can carry nothing."""
@@ -89,7 +90,13 @@ class Server:
 
     def state(self) -> dict[str, Values]:
         """What a checkpoint needs of the server, beside the model. Each owner has a prefix."""
-        return _under("method/", self.method.state) | _under("optimiser/", self.optimiser.state)
+        own = self.method.state.items()
+        return (
+            _under("method/", {key: array for key, array in own if isinstance(key, str)})
+            # A key such as a device's number must come back as a number.
+            | _under("keyed/", {repr(builtin(k)): a for k, a in own if not isinstance(k, str)})
+            | _under("optimiser/", self.optimiser.state)
+        )
 
     def state_of_devices(self, cohort: Cohort) -> dict[str, Values]:
         """The rest of a checkpoint. It can be had only between rounds."""
@@ -97,7 +104,8 @@ class Server:
 
     def restore(self, state: Mapping[str, Values]) -> None:
         """Go on from a checkpoint's arrays."""
-        self.method.state = _part("method/", state)
+        keyed = {ast.literal_eval(key): array for key, array in _part("keyed/", state).items()}
+        self.method.state = _part("method/", state) | keyed
         self.optimiser.state = _part("optimiser/", state)
         self.device_states = DeviceStates(_part("devices/", state))
 

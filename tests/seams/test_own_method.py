@@ -9,6 +9,7 @@ from grid import through_flower
 from toy import replays, trained
 
 import spfl
+from spfl.conf import compose
 from spfl.strategy.aircomp import SignalCodec
 
 pytestmark = pytest.mark.usefixtures("no_picture")
@@ -100,8 +101,8 @@ def test_an_analog_signal_is_acknowledged():
             return OwedSignal(self.length, super().make_codec().symbols)
 
         def allocate(self, this_round):
-            sends = 0.5 * (this_round.devices == this_round.number % 2)
-            return spfl.Plan([0, 0], 0, alpha=0, analog=spfl.Analog(2, sends, 1.0, np.ones(2)))
+            sends = [0.5 * (k == this_round.number % 2) for k in this_round.devices]
+            return spfl.Plan([0, 0], 0, alpha=0, analog=spfl.Analog(2, sends, 1.0, chance=1))
 
     steps = trained(InTurns, lambda _: np.eye(2), 2, [1, 1], 4, channel={"name": "ideal"})
     # Each device sends what it has gathered since its last turn, and no more.
@@ -143,3 +144,30 @@ def test_a_subclass_of_error_free_may_replace_its_options():
     strategy = Mine(quantizer={"bits": 5})
     strategy.length, strategy.segments = 8, [8]
     assert strategy.make_codec().bits == 5
+
+
+class Counting(spfl.DDSStrategy):
+    def estimate(self, this_round, plan, arrivals):
+        keys = this_round.devices[0], "0", (0, "mean")
+        for step, key in enumerate(keys, 1):
+            assert self.state.get(key, 0) == step * (this_round.number - 1)
+            self.state[key] = np.array(step * this_round.number)
+        return super().estimate(this_round, plan, arrivals)
+
+
+def test_a_state_under_a_number_or_a_tuple_is_resumed():
+    spfl.run(*TINY, {"method._target_": Counting}, rounds=1, workers=1, out="own")
+    resumed = spfl.run({"method._target_": Counting}, resume=True, rounds=2, out="own")
+    assert len(resumed.rounds) == 2
+
+
+def test_a_class_named_like_a_method_gets_none_of_its_tuned_options():
+    assert "method.combine" in compose.layered({"method": "one_bit", "method._target_": "a.B"})
+    values = compose.layered({"method._target_": "mine.one_bit"})
+    assert values["method.name"] == "mine.one_bit" and "method.combine" not in values
+
+
+@pytest.mark.parametrize("name", [n for n in spfl.__all__ if n.endswith("Strategy")][:-1])
+def test_no_strategy_takes_a_name_that_is_private_to_a_subclass(name):
+    strategy, _ = replays(getattr(spfl, name), np.ones((2, 100)), 1)
+    assert [n for n in dir(strategy) if n[0] == "_" and "__" not in n] == ["_abc_impl"]

@@ -1,16 +1,20 @@
 """Under a privacy wrapper, no device may move the model further than the noise allows for."""
 
+import threading
+
 import numpy as np
 import pytest
 from apps import models_of
+from flwr.app import Context, RecordDict
 from flwr.client import NumPyClient
 from flwr.client import mod as older_mods
 from flwr.clientapp import ClientApp
 from flwr.clientapp.mod import LocalDpMod, fixedclipping_mod
 from flwr.common import ndarrays_to_parameters, parameters_to_ndarrays
-from flwr.server import Server, ServerConfig, SimpleClientManager
+from flwr.server import LegacyContext, Server, ServerConfig, SimpleClientManager
 from flwr.server import strategy as older
 from flwr.server.compat import start_grid
+from flwr.server.workflow import DefaultWorkflow, SecAggPlusWorkflow
 from flwr.serverapp import strategy as flowers
 from grid import InProcess
 from safetensors.numpy import load_file
@@ -101,6 +105,12 @@ def pushed(k, number, model):
         ),
         (lambda: private("SPFLStrategy", server={"connect_timeout_s": 0.2}), MODS[::-1]),
         (lambda: spfl.SPFLStrategy(fraction_evaluate=0), MODS),
+        (
+            lambda: flowers.DifferentialPrivacyServerSideFixedClipping(
+                private("SPFLStrategy"), 0.1, CLIP, K
+            ),
+            MODS,
+        ),
     ],
 )
 def test_a_promise_that_cannot_be_kept_is_refused_before_any_training(strategy, mods):
@@ -126,11 +136,24 @@ def test_local_privacy_needs_nothing_of_the_server():
     )
 
 
-def test_the_older_server_and_its_wrappers():
-    class Client(NumPyClient):
-        def fit(self, parameters, config):
-            return [parameters[0] + 1], 1, {}
+class Client(NumPyClient):
+    def fit(self, parameters, config):
+        return [parameters[0] + 1], 1, {}
 
+
+@pytest.mark.parametrize(("fit", "said"), [(SecAggPlusWorkflow(3, 2), "privacy"), (None, "second")])
+def test_flowers_workflows_are_refused(fit, said, monkeypatch):
+    # After an error, Flower's own thread would poll for nodes for ever.
+    start = threading.Thread.start
+    monkeypatch.setattr(threading.Thread, "start", lambda t: (setattr(t, "daemon", True), start(t)))
+    strategy = spfl.SPFLStrategy(initial_parameters=ndarrays_to_parameters([START["w"]]))
+    context = LegacyContext(Context(1, 0, {}, RecordDict(), {}), strategy=strategy)
+    app = ClientApp(lambda context: Client().to_client(), mods=MODS[:1])
+    with pytest.raises(spfl.SpflError, match=said):
+        DefaultWorkflow(fit_workflow=fit)(InProcess(app, K), context)
+
+
+def test_the_older_server_and_its_wrappers():
     def moved(wrapper):
         initial = ndarrays_to_parameters([START["w"]])
         inner = spfl.SPFLStrategy(fraction_evaluate=0, initial_parameters=initial)

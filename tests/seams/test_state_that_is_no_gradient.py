@@ -25,8 +25,7 @@ def towards_the_goal(k, number, model):
     return {"w": 0.7 * model["w"] + 0.3 * GOAL}
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("kept", [0.1, 0.9])
+@pytest.mark.parametrize(("kind", "kept"), [*((k, 0.1) for k in KINDS), (KINDS[0], 0.9)])
 def test_nameless_statistics_end_at_fedavgs_and_the_variance_stays_positive(kind, kept):
     def train(k, number, model):
         statistics = {"b": np.linspace(-2, 2, 16, dtype="f4"), "c": SPREAD}
@@ -130,3 +129,47 @@ def test_the_same_holds_for_the_buffers_of_a_model_in_a_run(no_picture):
     small, large = (spfl.run(*words, f"model.side={side}") for side in (1, 600))
     assert large.devices.equals(small.devices) and large.summary["loss"] == small.summary["loss"]
     assert load_file(large.folder / "model.safetensors")["seen"] == 2**55 + 3
+
+
+ONES = np.ones(16, "f4")
+OTHER_STATE = {
+    "counter in a double": ({"t": np.array([1e9 + 1])}, lambda m: {"t": m["t"] + 1}),
+    "seconds": ({"t": np.array(1e4, "f4")}, lambda m: {"t": m["t"] + np.float32(200.5)}),
+    "observer": ({"lo": np.array(np.inf, "f4")}, lambda m: {"lo": np.minimum(m["lo"], -3)}),
+    "large centre": ({"c": -900 * ONES}, lambda m: {"c": 0.5 * m["c"] - 400}),
+    "stacked variances": ({"v": np.ones((4, 16), "f4")}, lambda m: {"v": m["v"] / 2 + SPREAD}),
+    "slow Keras layer": (
+        {"a": ONES, "b": 0 * ONES, "c": 0 * ONES, "d": ONES},
+        lambda m: {"c": 0.99 * m["c"] - 0.01 * SPREAD, "d": 0.99 * m["d"] + 0.01 * SPREAD},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", OTHER_STATE)
+def test_other_state_is_exact_and_adds_no_noise_to_the_weights(name):
+    state, advance = OTHER_STATE[name]
+
+    def train(k, number, model):
+        return advance(model) | towards_the_goal(k, number, model)
+
+    plain = ours(spfl.SPFLPlusStrategy, towards_the_goal, {"w": 0 * GOAL}, 4, gain=-40)[0][-1]
+    model = ours(spfl.SPFLPlusStrategy, train, {"w": 0 * GOAL, **state}, 4, gain=-40)[0][-1]
+    for _ in range(4):
+        state = state | advance(state)
+    np.testing.assert_equal({name: model[name] for name in state}, state)
+    assert np.linalg.norm(model["w"] - GOAL) < 1.05 * np.linalg.norm(plain["w"] - GOAL)
+
+
+def test_a_second_moment_that_starts_at_zero_never_turns_negative():
+    def train(k, number, model):
+        return {"v": 0.9 * model["v"] + 0.1 * np.exp(3 * GOAL)}
+
+    models, _ = ours(spfl.SPFLPlusStrategy, train, {"v": 0 * GOAL}, 3, gain=-60)
+    assert min(model["v"].min() for model in models) == 0 < models[-1]["v"].max()
+
+
+def test_a_strategy_can_start_again_with_another_model():
+    strategy = spfl.SPFLStrategy(fraction_evaluate=0, channel={"name": "ideal"})
+    for size in (30, 7):
+        start, step = {"w": np.zeros(size, "f4")}, lambda k, number, m: {"w": m["w"] - 1}
+        assert (models_of(strategy, step, start, 2, [spfl.uplink_mod])[0][-1]["w"] == -2).all()

@@ -9,8 +9,7 @@ from toy import column, distance, replays, trained
 import spfl
 from spfl.channel.streams import Key
 from spfl.codecs import golomb, lloyd_max
-from spfl.codecs.comb import comb
-from spfl.codecs.packets import BadReply
+from spfl.codecs.packets import BadReply, comb
 from spfl.strategy.rotated_dds import RotatedDDSStrategy
 from spfl.strategy.stc import TernaryCodec
 

@@ -51,6 +51,15 @@ def test_a_further_device_never_costs_the_others_much(method, given):
         assert errors[-1] < alone[-1] + 0.12 and arrived[1] > arrived[0] - 0.1, far
 
 
+@pytest.mark.parametrize(("method", "given"), [("stc", {}), VARIANTS[-1]], ids=str)
+def test_many_weak_devices_do_not_dilute_the_step(method, given):
+    near, radio = [100, 150, 200, 250, 300], {"reference_gain_db": -52}
+    alone, _ = progress(method, given, 5, cell(near, **radio), rounds=10)
+    errors, rows = progress(method, given, 10, cell(near + [2200] * 5, **radio), rounds=10)
+    assert errors[-1] < alone[-1] + 0.05
+    assert [row["weight"] for row in rows[:10]] == [0.2] * 5 + [0] * 5
+
+
 @pytest.mark.parametrize("allocator", ["dual", "sca", "barrier"])
 def test_the_papers_rule_gives_a_hopeless_device_the_band_and_ours_leaves_it_out(allocator):
     def shares(**server):

@@ -27,7 +27,7 @@ class Toy(Cohort):
             memory = self.memories[k]
             if step == "train":
                 update = device.Update(vectors[k], {}, self.examples[k], 0, None)
-                memory = device.recollect(memory, message)
+                memory = device.starting_memory(memory, message)
                 result = device.report(memory, message, model, Layout(model, []), update)
             else:
                 result = getattr(device, step)(memory, message)
