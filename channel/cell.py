@@ -1,4 +1,4 @@
-"""Where the devices stand and how loudly they send."""
+"""The cell: each device's distance from the server, and its transmit power."""
 
 from dataclasses import dataclass
 

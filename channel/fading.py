@@ -36,7 +36,7 @@ class Fading(ChannelModel):
 
     @property
     def redraws(self) -> bool:  # type: ignore[override]
-        """A gain that drifts is still much the same a deadline later."""
+        """Whether a packet sent again meets a new fade. Under drift it does not."""
         return self.drift is None
 
     @property
@@ -46,11 +46,11 @@ class Fading(ChannelModel):
 
     @property
     def log_reach(self) -> float:
-        """Shadowing lengthens the tail, and antennas move it."""
+        """ln of a fade that is all but never exceeded. Shadowing and antennas raise it."""
         return 1.8 + self.shadowing_db / 2 + math.log(self.antennas)
 
     def draw(self, rng: np.random.Generator, count: int, key: Key | None = None) -> Values:
-        """Independent gains. Those that drift depend on the key."""
+        """The fades of `count` packets. Under drift they follow from the key's round and device."""
         shape, direct = (self.antennas, count), self.rician_k * (self.distribution == "rician")
         if self.drift is not None and key is not None:
             scattered = drifting_gains(key, self.drift, math.prod(shape)).reshape(shape)
@@ -88,7 +88,7 @@ class Fading(ChannelModel):
 
 @lru_cache(maxsize=16)
 def _log_success(fading: Fading, thresholds: bytes) -> Values:
-    """Cached, since a round asks for the same thresholds several times."""
+    """ln P(gain ≥ threshold). It is cached, since a round asks the same several times."""
     from scipy.special import logsumexp
 
     threshold = np.frombuffer(thresholds)

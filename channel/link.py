@@ -42,7 +42,7 @@ class Link:
         return np.arange(len(self)) if self.members is None else self.members
 
     def only(self, places: Values | slice) -> "Link":
-        """The same radio for some of the devices."""
+        """The link of only the devices at these places."""
         return replace(
             self,
             cell=Cell(self.cell.distance_m[places], self.cell.power_dbm[places]),

@@ -38,7 +38,7 @@ class ChannelModel(ABC):
         return None
 
     def in_round(self, number: int) -> "ChannelModel":
-        """The model as it is known before a round. Only a trace's changes."""
+        """The law as it is known before a round. Only that of a trace changes over time."""
         return self
 
     def log_success(self, threshold: Values, devices: Values) -> Values:

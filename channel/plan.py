@@ -95,13 +95,13 @@ class Plan:
 
     @property
     def band(self) -> Values:
-        """β, and for those that send a signal, an even part of the band that is left."""
+        """Each device's share of the band. Analog senders share evenly what β leaves."""
         if self.analog is None:
             return self.beta
         return self.beta + self.senders * (1 - self.beta.sum()) / max(self.senders.sum(), 1)
 
     def sizes(self, index: int) -> tuple[int, int]:
-        """The bits of the two things that a device's codec must give."""
+        """The bits of a device's base packet, and of its refinement or analog signal."""
         second = 32 * self.analog.symbols if self.analog else self.refinement_bits[index]
         return self.base_bits[index], second
 

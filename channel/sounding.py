@@ -14,7 +14,7 @@ from spfl.channel.vectors import Values
 
 
 def sound(link: Link, fades: Values, keys: list[Key]) -> tuple[Values, Values]:
-    """For each true fade ‖h‖²: the estimate ‖ĥ‖², and h/ĥ, which an inverting device leaves."""
+    """Estimate each fade ‖h‖² from a pilot. Returns ‖ĥ‖², and the mismatch h/ĥ."""
     error = link.csi_error
     if not error or link.ideal:
         return fades.copy(), np.ones(len(fades))

@@ -13,7 +13,7 @@ from spfl.channel.vectors import Values
 
 
 class Key(NamedTuple):
-    """Whose randomness, and when."""
+    """What a random stream is derived from: the run's seed, a round and a device."""
 
     seed: int
     round: int = 0

@@ -1,4 +1,4 @@
-"""Measured gains in place of a law. The law that methods are given is drawn from their past."""
+"""A channel of measured gains. Methods are given a law estimated from the gains so far."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -41,18 +41,18 @@ class Trace(ChannelModel):
         return self if latest.seen == self.seen else latest
 
     def path_gain_db(self, cell: Cell, seed: int) -> Values:
-        """The mean of the past, in dB."""
+        """Each device's mean gain so far, in dB."""
         return self._level_db
 
     def draw(self, rng: np.random.Generator, count: int, key: Key) -> Values:
-        """The measured gain, over the path gain."""
+        """The round's fade: the measured gain over the path gain."""
         if key.round > len(self.gain_db):
             raise ValueError(f"the trace ends before round {key.round}")
         fade_db = self.gain_db[key.round - 1, key.device] - self._level_db[key.device]
         return np.full(count, 10 ** (fade_db / 10))
 
     def success(self, threshold: Values, devices: Values) -> Values:
-        """Straight lines between the past's ranks, and a tail that falls as 1/threshold."""
+        """P(fade ≥ threshold), interpolated between past fades, with a tail of 1/threshold."""
         if not self.seen:
             return np.isfinite(threshold).astype(float)
         chance = np.empty(threshold.shape)
@@ -67,12 +67,12 @@ class Trace(ChannelModel):
 
     @property
     def log_reach(self) -> float:
-        """A little above the best fade so far."""
+        """ln of a fade that is all but never exceeded: a little above the best so far."""
         return float(np.log(max(fades.max(initial=1) for fades in self._sorted_fades))) + 2
 
     @cached_property
     def _past_db(self) -> list[Values]:
-        """Each device's gains that count."""
+        """Each device's past gains from which its law is estimated."""
         window = self.gain_db[max(self.seen - WINDOW, 0) : self.seen]
         return [_since_last_shift(gains) if self.follows_shifts else gains for gains in window.T]
 
@@ -88,7 +88,7 @@ class Trace(ChannelModel):
 
 
 def _since_last_shift(gains_db: Values) -> Values:
-    """Cut the gains where Student's t between the two sides is largest, until none stands out."""
+    """The gains since the last shift of level, which is where Student's t is largest."""
     while (count := len(gains_db)) >= 2 * _SHIFT_GAINS:
         before = np.arange(_SHIFT_GAINS, count - _SHIFT_GAINS + 1)
         sizes, centred = before * (count - before) / count, gains_db - gains_db.mean()

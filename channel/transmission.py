@@ -64,10 +64,10 @@ def draw_fade(link: Link, seed: int, server_round: int) -> Fade:
     return Fade(base, refinement, *sound(link, base, keys), streams)
 
 
-def transmit(link: Link, plan: Plan, fade: Fade, loudness: Values | float = 0) -> Transmission:
-    """A packet gets through if its fade reaches the threshold that the plan sets it.
+def transmit(link: Link, plan: Plan, fade: Fade, squared_norms: Values | float = 0) -> Transmission:
+    """Which packets arrive, and their cost. One arrives if its fade reaches the plan's threshold.
 
-    An analog signal always does. Its power follows from `loudness`, its squared norm.
+    An analog signal always arrives. Its power follows from its squared norm.
     """
     base_need, refinement_need = link.thresholds(plan)
     tries = fade.base[:, None]
@@ -83,7 +83,7 @@ def transmit(link: Link, plan: Plan, fade: Fade, loudness: Values | float = 0) -
     if plan.analog is None:
         refined = fade.refinement >= refinement_need
         return Transmission(received, refined, attempts, bits, energy_j, received)
-    shares = power_shares(link, plan.analog, np.asarray(loudness), fade.estimate)
+    shares = power_shares(link, plan.analog, np.asarray(squared_norms), fade.estimate)
     if (shares > (1 - plan.packet_energy()) * (1 + _ROUNDING)).any():
         raise SpflError("The method's analog plan takes more power than a device has.")
     sending, energy_j = plan.senders, energy_j + shares * link.full_energy_j
@@ -93,7 +93,7 @@ def transmit(link: Link, plan: Plan, fade: Fade, loudness: Values | float = 0) -
 def receive(
     link: Link, plan: Plan, fade: Fade, sent: Mapping[int, tuple[bytes, bytes]], key: Key
 ) -> tuple[Transmission, list[Heard]]:
-    """Carry the base packets and refinements in `sent`, which are by place on the link."""
+    """The fate of the packets in `sent`, by place on the link, and what the receiver hears."""
     if plan.analog is None:
         fate = transmit(link, plan, fade)
         return fate, [
@@ -102,8 +102,8 @@ def receive(
             if fate.base_received[k]
         ]
     signals = {k: np.frombuffer(signal, "<f4") for k, (_, signal) in sent.items()}
-    loudness = [squared_norm(signals[k]) if k in signals else 0.0 for k in range(len(link))]
-    fate = transmit(link, plan, fade, np.array(loudness))
+    squared_norms = [squared_norm(signals[k]) if k in signals else 0.0 for k in range(len(link))]
+    fate = transmit(link, plan, fade, np.array(squared_norms))
     total = superpose(link, plan.analog, signals.items(), fade.mismatch, key.stream("noise"))
     return fate, [Heard(-1, b"", total.tobytes())] if signals else []
 

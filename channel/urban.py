@@ -22,7 +22,7 @@ _SHADOWING_IN_SIGHT_DB = 4.0
 
 @dataclass(frozen=True)
 class Scenario:
-    """One row of the tables."""
+    """The constants of one 3GPP scenario, such as an urban microcell."""
 
     mast_height_m: float
     sight_m: float

@@ -33,7 +33,7 @@ class Actors(RayBackend):
     """A pool of actors, in which one that dies or hangs costs one message and is replaced."""
 
     def build(self, app_fn: Callable[[], ClientApp]) -> None:
-        """Prepare. The actors start with the first message, when the run's needs are known."""
+        """Set up an empty pool. The actors start with the first message, which knows the needs."""
         self.app_fn = app_fn
         self._capacity = pool_size_from_resources(self.client_resources)
         self._idle: SimpleQueue[Any] = SimpleQueue()
@@ -47,7 +47,7 @@ class Actors(RayBackend):
         return self._capacity
 
     def process_message(self, message: Message, context: Context) -> tuple[Message, Context]:
-        """Have the next free actor answer. The message's time runs from then."""
+        """Have the next free actor answer a message. Its time limit starts only then."""
         with self._first:
             if not self._started:
                 self._start()

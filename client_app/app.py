@@ -16,7 +16,7 @@ simulation.use_own_actors()  # Flower loads the ClientApp just before it starts 
 
 @app.train()
 def answer(message: Message, context: Context) -> Message:
-    """Take the step that the message asks for."""
+    """Answer one message of the server's: a greeting, training, an upload or a checkpoint."""
     if (step := node.step_of(message)) == flower.HELLO:
         return node.introduce(message, context)
     if step in node.WITHOUT_MODEL:

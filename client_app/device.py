@@ -31,7 +31,7 @@ class Memory(NamedTuple):
 
 
 class Update(NamedTuple):
-    """What a round's training gave."""
+    """A device's result of a round's training."""
 
     gradient: Vector
     """Of the coded arrays."""
@@ -43,7 +43,10 @@ class Update(NamedTuple):
 
 
 def starting_memory(memory: Memory, request: Request) -> Memory:
-    """The memory to start a round from: a checkpoint's, or else its own if the server knows it."""
+    """The memory to start a round from: a checkpoint's copy, the device's own, or none.
+
+    It starts empty until the server acknowledges that the device holds a state.
+    """
     if request.saved is not None:
         return Memory(**wire.unpack(request.saved))
     return Memory() if request.ack is None else memory
@@ -52,7 +55,7 @@ def starting_memory(memory: Memory, request: Request) -> Memory:
 def report(
     memory: Memory, request: Request, model: Model, layout: Layout, update: Update
 ) -> tuple[Report, Memory]:
-    """Code as much of the update as needs no order, and answer with the numbers for the plan."""
+    """The device's `Report` on an update. What the upload will need is kept in its memory."""
     codec, key = described_codec(request.codec), Key(*request.key)
     if request.reference is not None:  # In one process it is the server's own array.
         request = request._replace(reference=_read_only(request.reference))

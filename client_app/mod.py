@@ -76,7 +76,7 @@ def _report(
 def _call_app(
     message: Message, context: Context, call_next: ClientAppCallable, names: Any
 ) -> Message:
-    """The app sees what FedAvg would have sent, in records of its own that it may change."""
+    """The app's answer to the training message that FedAvg would have sent it."""
     original: Any = message.content
     model, config = original[flower.ARRAYS].copy(), original[flower.CONFIG].copy()
     if names["older"]:
@@ -90,7 +90,7 @@ def _call_app(
 
 
 def _changed_arrays(model: Model, content: RecordDict) -> Model:
-    """Those of the app's answer that differ from the model's, in the model's types."""
+    """The arrays of the app's answer that differ from the model's, in the model's types."""
     answers = [flower.as_model(record) for record in content.array_records.values()]
     shapes = [{name: array.shape for name, array in m.items()} for m in (model, *answers)]
     if shapes[1:] != shapes[:1]:

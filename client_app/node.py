@@ -24,13 +24,13 @@ def step_of(message: Message) -> str:
 
 
 def body_of(message: Message) -> Any:
-    """Our message inside Flower's."""
+    """The spfl message that a Flower message carries."""
     envelope: Any = message.content[flower.UPLINK]
     return wire.unpack(envelope["body"])
 
 
 def introduce(message: Message, context: Context) -> Message:
-    """Say which device this node is."""
+    """The answer to a greeting: which device this node is."""
     if flower.PARTITION_ID not in context.node_config:
         raise ValueError("start this node with --node-config 'partition-id=N'")
     names = (flower.PARTITION_ID, flower.NUM_PARTITIONS)
@@ -40,7 +40,7 @@ def introduce(message: Message, context: Context) -> Message:
 
 
 def answer(message: Message, context: Context, step: Step) -> Message:
-    """Take a step with the node's memory, and reply with what it gives."""
+    """Call one of the device's functions with the node's memory, and reply with its result."""
     asked: Any = message.content[flower.UPLINK]
     held: Any = context.state.get(_MEMORY)
     found, memory = step(

@@ -28,7 +28,7 @@ class Trainer:
     def __init__(
         self, settings: Settings, schema: dict[str, Any], own_root: str | None = None
     ) -> None:
-        """With `own_root` the device has data of its own there, and trains on all of it."""
+        """Load the data. A device with its own, at `own_root`, trains on all of that."""
         if not settings.method.target.startswith("spfl."):  # Its file may define a codec.
             locate(settings.method.target, "method._target_", settings.workdir)
         self._settings, self._training = settings, LocalTraining(settings)
@@ -61,7 +61,7 @@ class Trainer:
         return loss, memory
 
     def _gradients(self, update: device.Update, model: Model, key: Key) -> Gradients:
-        """Theorem 1 is about the loss on all of a device's examples, not on a batch."""
+        """For diagnostics: the gradient sent, and that on all examples, as Theorem 1 needs."""
         settings, shard = self._settings, self._shard(key.device)
         full_batch = (settings.train.batch_size or len(shard)) >= len(shard)
         whole, loss = None, update.loss or 0.0
@@ -95,7 +95,7 @@ class Trainer:
 
 
 def brief_of(settings: Settings, schema: dict[str, Any]) -> str:
-    """What the server tells a device behind Flower about the run."""
+    """The brief: the run's settings and the data's schema, as JSON for a device behind Flower."""
     return json.dumps({"settings": settings.plain(), "schema": schema})
 
 

@@ -1,4 +1,4 @@
-"""The user's own modules go down with the model, so that a device need share no disk."""
+"""Send the user's own modules down with the model, so that a device need share no disk."""
 
 import hashlib
 import json
@@ -54,7 +54,7 @@ def import_again(context: Context) -> None:
 
 
 def _has(workdir: str, name: str, text: bytes) -> bool:
-    """Whether this machine would import that very file. There it may have others beside it."""
+    """Whether this machine already has the same file, which is then used with its neighbours."""
     module = name.removesuffix(".py").removesuffix("/__init__").replace("/", ".")
     found = {spec.name: spec.origin for spec in sources.along(module, workdir)}.get(module)
     if found is None or Path(found).is_relative_to(_cache()):  # It came with an earlier message.

@@ -151,7 +151,7 @@ class _AppFolder:
         self._recorder.finish(settings, self._server, model, facts)
 
     def _settings(self) -> Settings:
-        """Those that the strategy knows. The app's model and data are its own."""
+        """The run's settings, as far as the strategy knows them. Model and data are the app's."""
         strategy = self._strategy
         size = sum(array.size for array in self._model.values())  # It tells two apps apart.
         method = {"name": _name(strategy), "_target_": _target(strategy)}

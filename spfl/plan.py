@@ -130,7 +130,7 @@ def show_plan(settings: Settings, wanted_q: float, picture: str | None) -> None:
 
 
 def _time_of(server: Server, record: Record) -> str:
-    """A line on a round's time."""
+    """A line that says how long a round takes."""
     parts = record.totals["downlink_s"], record.totals["compute_s"], server.link.deadline_s
     line = "A round takes {:.4g} s: {:.4g} down, {:.4g} computing and {:.4g} up."
     if parts[0] and "memory on the server" in server.assumed():

@@ -33,28 +33,28 @@ _PERSISTENCE = 100
 
 @dataclass(frozen=True)
 class SignalCodec(Codec):
-    """The gradient as it is. If it is too long, all devices send the same part of it."""
+    """The gradient as an analog signal. If it is too long, all devices send the same part."""
 
     symbols: int
 
     def report(
         self, gradient: Vector, reference: Vector | None, key: Key
     ) -> tuple[Values, Numbers]:
-        """The signal's norm sets its power."""
+        """The signal, and its squared norm, from which its power follows."""
         return super().report(gradient[self._part(key)], reference, key)
 
     def encode(self, kept: Values, order: Numbers, key: Key) -> tuple[bytes, bytes]:
-        """No packet, and the signal."""
+        """An empty base packet, and the signal in place of a refinement."""
         return b"", pack_floats(kept)
 
     def decode(self, base: bytes, refinement: bytes | None, order: Numbers, key: Key) -> Vector:
-        """A part is scaled up by the chance of being in it."""
+        """The gradient in a signal. A part of it is scaled up to leave no bias."""
         gradient = np.zeros(self.length, np.float32)
         gradient[self._part(key)] = np.frombuffer(refinement or b"", np.float32)
         return gradient * np.float32(self.length / self.symbols)
 
     def check(self, base: bytes, refinement: bytes, report: Numbers) -> None:
-        """A louder signal than was reported would exceed the device's power."""
+        """Reject a signal beyond the reported norm, which would exceed the device's power."""
         if squared_norm(unpack_floats(refinement, self.symbols)) > report["squared-norm"] * 1.0001:
             raise BadReply("its signal is beyond the reported norm")
 
@@ -75,13 +75,13 @@ class AirCompStrategy(UplinkStrategy):
     assumes = ("fade", "synchronised")
 
     def make_codec(self) -> SignalCodec:
-        """As many values as the band carries."""
+        """A signal of as many values as the band carries."""
         self.__most_aside = aside = min(self.extra_bits / (self.extra_bits + self.length), 0.5)
         uses = self.length if self.link.ideal else real_uses(self.link, 1 - aside)
         return SignalCodec(self.length, min(uses, self.length))
 
     def survey(self, link: Link) -> None:
-        """The share of band and power for the uncoded arrays."""
+        """Set aside a share of the band and the power for the uncoded arrays."""
         self.__aside = min(self.extra_bits / (self.extra_bits + self.length), self.__most_aside)
 
     def allocate(self, this_round: Round) -> Plan:
@@ -109,7 +109,7 @@ class AirCompStrategy(UplinkStrategy):
         )
 
     def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
-        """The one noisy sum, if any device sent."""
+        """ĝ: the noisy sum that the server heard, or zeros if no device sent."""
         assert plan.analog is not None
         left_out = [(plan.analog.chance == 0).sum(), len(this_round.devices)]
         self.state["aircomp/left out"] = self.state.get("aircomp/left out", 0) + np.array(left_out)
@@ -127,7 +127,7 @@ class AirCompStrategy(UplinkStrategy):
         return [f"{text}. The others stood in for them, which is a bias."] * bool(left_out)
 
     def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector | None:
-        """The sum that the plan asks for."""
+        """E[ĝ]: the gradients summed with the plan's weights."""
         assert plan.analog is not None
         return (plan.analog.weights @ np.asarray(gradients)).astype(np.float32)
 
@@ -143,8 +143,9 @@ class AirCompStrategy(UplinkStrategy):
             )
 
     def __thresholds(self, this_round: Round, loads: Values, budget: Values) -> Values:
-        """Those with the least error, Σ w²‖g‖²·(1/q − 1) + symbols / (2η), at the η they assure.
+        """The fade below which each device is silent.
 
+        They minimise Σ w²‖g‖²·(1/q − 1) + symbols / (2η), at the η that they assure.
         They depend on the reports and not on the fade, so that q is exact.
         """
         from scipy.special import exp1

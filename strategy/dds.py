@@ -43,5 +43,5 @@ class DDSStrategy(OnePacketStrategy):
         return 1 / np.maximum(self.best_chance(link, share), 1e-200) - 1
 
     def coefficients(self, this_round: Round, plan: Plan, arrived: Values) -> Values:
-        """As `weighting` says."""
+        """Each device's factor in ĝ, by the option `weighting`."""
         return weighted(self.options.weighting, this_round, plan, arrived)

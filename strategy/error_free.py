@@ -34,5 +34,5 @@ class ErrorFreeStrategy(OnePacketStrategy):
         return replace(super().make_link(devices), ideal=True)
 
     def coefficients(self, this_round: Round, plan: Plan, arrived: Values) -> Values:
-        """The mean, weighted by examples."""
+        """Each device's factor in ĝ: its share of the examples."""
         return this_round.weights * arrived

@@ -47,14 +47,14 @@ class OrderedCodec(Codec):
     def report(
         self, gradient: Vector, reference: Vector | None, key: Key
     ) -> tuple[Values, Numbers]:
-        """Σ range² over the values, with one range for all and with one for each segment."""
+        """The gradient, ‖g‖², and Σ range² with one range for all and with one a segment."""
         ends = Quantizer(1, self.segments).ranges(np.abs(gradient)).astype(float)
         with np.errstate(invalid="ignore"):
             spreads = self.length * np.ptp(ends) ** 2, np.ptp(ends, axis=1) ** 2 @ self.segments
         return gradient, dict(zip(self.reports, (squared_norm(gradient), *spreads), strict=True))
 
     def encode(self, kept: Values, order: Numbers, key: Key) -> tuple[bytes, bytes]:
-        """Signs, ranges and moduli."""
+        """One packet of ranges, signs and moduli."""
         places, codec = self._part(order, key)
         packet = codec.pack(kept[places], np.abs(kept[places]), key)[0].tobytes()
         size = self.packet_bits(int(order["count"]), int(order["bits"]), order["ranged"]) // 8
@@ -72,7 +72,7 @@ class OrderedCodec(Codec):
         return gradient * np.float32(self.length / codec.length)
 
     def check(self, base: bytes, refinement: bytes, report: Numbers) -> None:
-        """No modulus exceeds the norm."""
+        """Reject a range of moduli beyond the reported norm."""
         check_magnitudes(base, 2, np.sqrt(report["squared-norm"]))
 
     def _part(self, order: Numbers, key: Key) -> tuple[Values | slice, SignModulusCodec]:
@@ -101,11 +101,11 @@ class FedTOEStrategy(UplinkStrategy):
         outage: float = setting(0.1, "The most that any device's packet is lost", gt=0, lt=1)
 
     def make_codec(self) -> OrderedCodec:
-        """The paper's quantizer, with bits to order."""
+        """The paper's quantizer, with as many bits as the plan orders."""
         return OrderedCodec(self.length, self.segments)
 
     def survey(self, link: Link) -> None:
-        """The fade that each device reaches often enough."""
+        """Find the fade that each device falls below with the chance `outage`."""
         self.__reached = link.quantile(1 - self.options.outage)
 
     def allocate(self, this_round: Round) -> Plan:
@@ -126,24 +126,24 @@ class FedTOEStrategy(UplinkStrategy):
         return Plan(beta, sizes, alpha=alpha, orders=orders)
 
     def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
-        """The mean by examples."""
+        """ĝ: the mean of what arrived, weighted by examples."""
         cut = np.array([(plan.orders["count"] < least).sum() for least in (np.inf, self.length, 1)])
         self.state["fedtoe/cut"] = self.state.get("fedtoe/cut", 0) + cut
         arrived = sum(arrival.weight for arrival in arrivals)
         return self.total(lambda arrival: arrival.weight / arrived * self.decode(arrival), arrivals)
 
     def relative_variance(self, link: Link, share: float) -> Values:
-        """A weak device sends a part of its gradient, at about 4 bits a value."""
+        """The noise of a device that sends a part of its gradient, at about 4 bits a value."""
         chance = 1 - self.options.outage
         return coding_variance(link, share, 4 * self.length, self.extra_bits, chance)
 
     def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector:
-        """The codec has no bias, so only the weights need averaging."""
+        """E[ĝ], from the mean weights over sampled arrivals. The codec has no bias."""
         weights = mean_of(this_round.weights * imagined_arrivals(this_round, plan, self.setup.seed))
         return (weights.mean(axis=0) @ np.asarray(gradients)).astype(np.float32)
 
     def warnings(self) -> list[str]:
-        """Say where the source's method did not fit."""
+        """Say how often the whole gradient did not fit, so that a part was sent."""
         turns, parts, nothing = self.state.get("fedtoe/cut", np.zeros(3))
         text = (
             f"At method.outage={self.options.outage:g}, the whole gradient did not fit with bits "

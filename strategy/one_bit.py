@@ -31,19 +31,19 @@ class OneBitStrategy(OnePacketStrategy):
         magnitude: float = setting(0.06, "Size of a sign; a step is η times this", gt=0, le=1e6)
 
     def make_codec(self) -> SignCodec:
-        """Signs alone."""
+        """A codec of signs alone."""
         return SignCodec(self.length)
 
     def coefficients(self, this_round: Round, plan: Plan, arrived: Values) -> Values:
-        """The mean of those that arrived."""
+        """Each device's factor in the mean of those that arrived."""
         return mean_of(this_round.weights * arrived)
 
     def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
-        """A tied vote leaves its parameter alone."""
+        """ĝ: `magnitude` times the mean or the vote of the signs. A tied vote gives 0."""
         return self.__combined(super().estimate(this_round, plan, arrivals))
 
     def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector:
-        """Sampled over arrivals, and over the random signs of zeros."""
+        """E[ĝ], sampled over arrivals and over the random signs of zeros."""
         rng = Key(self.setup.seed, this_round.number).stream("diagnostic signs")
         signs = np.sign(gradients)
         zeros, mean = signs == 0, np.zeros(self.length, np.float32)

@@ -37,20 +37,20 @@ class OnePacketStrategy(UplinkStrategy):
         """Each device's factor in ĝ. `arrived` has the devices on its last axis."""
 
     def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
-        """Σ coefficient · decoded."""
+        """ĝ = Σ coefficient · decoded."""
         arrived = np.zeros(len(this_round.devices), bool)
         arrived[[arrival.index for arrival in arrivals]] = True
         factors = self.coefficients(this_round, plan, arrived).tolist()
         return self.total(lambda arrival: factors[arrival.index] * self.decode(arrival), arrivals)
 
     def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector:
-        """The codec has no bias, so only the coefficients need averaging."""
+        """E[ĝ], from the mean coefficients over sampled arrivals. The codec has no bias."""
         arrived = imagined_arrivals(this_round, plan, self.setup.seed)
         factors = self.coefficients(this_round, plan, arrived).mean(axis=0)
         return (factors @ np.asarray(gradients)).astype(np.float32)
 
     def best_chance(self, link: Link, share: float) -> Values:
-        """That of the one packet on an even share, unless a subclass shares the band otherwise."""
+        """The packet's chance on an even share, or on the whole band if a subclass allocates."""
         bits = getattr(self.codec, "packet_bits", 0) + self.extra_bits
         even = type(self).allocate is OnePacketStrategy.allocate
         return np.exp(link.log_success(link.need(bits, np.full(len(link), share if even else 1))))

@@ -54,7 +54,9 @@ class RateAdaptiveStrategy(UplinkStrategy):
         link, sending = this_round.link, this_round.known_fade >= self.__floors(this_round)
         beta, ways = np.zeros(len(link)), np.zeros(len(link), int)
         if sending.any():
-            weights = (this_round.weights / np.maximum(self.__turns(this_round), 1e-100))[sending]
+            weights = (
+                this_round.weights / np.maximum(self.__chance_of_sending(this_round), 1e-100)
+            )[sending]
             loads = weights**2 * this_round.reports["squared-norm"][sending]
             senders, fades = link.only(sending), this_round.known_fade[sending]
             grid = band_grid(len(senders))
@@ -66,8 +68,11 @@ class RateAdaptiveStrategy(UplinkStrategy):
         return Plan(beta, sending * self.__sizes[ways], orders=orders)
 
     def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
-        """Divide by the chance of sending, and by `q`, which is 1 unless the fade was uncertain."""
-        chances, arrived = self.__turns(this_round), np.zeros(len(this_round.devices), bool)
+        """ĝ: the sum of the arrivals, each over its chance of both sending and arriving."""
+        chances, arrived = (
+            self.__chance_of_sending(this_round),
+            np.zeros(len(this_round.devices), bool),
+        )
         for arrival in arrivals:
             chances[arrival.index] *= arrival.q
             arrived[arrival.index] = True
@@ -79,8 +84,12 @@ class RateAdaptiveStrategy(UplinkStrategy):
         return rotated_variance(link, share, self.length, self.extra_bits)
 
     def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector:
-        """Given the fades, it is the sum over those that send."""
-        factors = this_round.weights * plan.senders / np.maximum(self.__turns(this_round), 1e-100)
+        """E[ĝ] given the fades: the weighted sum over those that send."""
+        factors = (
+            this_round.weights
+            * plan.senders
+            / np.maximum(self.__chance_of_sending(this_round), 1e-100)
+        )
         return (factors @ np.asarray(gradients)).astype(np.float32)
 
     def __floors(self, this_round: Round) -> Values:
@@ -90,7 +99,7 @@ class RateAdaptiveStrategy(UplinkStrategy):
         floors = np.minimum(self.__deep[this_round.devices], link.need(every_sign, even))
         return np.maximum(floors, link.need(self.__sizes[0] + 1, even))
 
-    def __turns(self, this_round: Round) -> Values:
+    def __chance_of_sending(self, this_round: Round) -> Values:
         """The chance that each device sends."""
         return chance_of_estimate(this_round.link, self.__floors(this_round))
 

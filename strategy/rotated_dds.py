@@ -46,14 +46,14 @@ class RotatedDDSStrategy(OnePacketStrategy):
         return rotated_variance(link, share, self.length, self.extra_bits)
 
     def best_chance(self, link: Link, share: float) -> Values:
-        """That of the shortest packet."""
+        """The chance that the shortest packet arrives."""
         return UplinkStrategy.best_chance(self, link, share)
 
     def allocate(self, this_round: Round) -> Plan:
-        """Even shares, and the same packet from all."""
+        """Even shares of the band, and the same size of packet for all."""
         size, _, signs, bits = np.outer(self.__way, np.ones(len(this_round.devices)))
         return Plan(np.full(len(size), 1 / len(size)), size, orders={"signs": signs, "bits": bits})
 
     def coefficients(self, this_round: Round, plan: Plan, arrived: Values) -> Values:
-        """As `weighting` says."""
+        """Each device's factor in ĝ, by the option `weighting`."""
         return weighted(self.options.weighting, this_round, plan, arrived)

@@ -28,7 +28,7 @@ class SchedulingStrategy(OnePacketStrategy):
         )
 
     def allocate(self, this_round: Round) -> Plan:
-        """Even shares for the best devices."""
+        """Even shares of the band for the best devices, and silence for the others."""
         fades = this_round.known_fade
         quality = np.log(fades) + (this_round.link.log_snr if self.options.rank_by == "gain" else 0)
         count = max(math.ceil(self.options.share * len(fades) - 1e-9), 1)
@@ -36,7 +36,7 @@ class SchedulingStrategy(OnePacketStrategy):
         return Plan(chosen / count, chosen * (self.codec.packet_bits + self.extra_bits))
 
     def coefficients(self, this_round: Round, plan: Plan, arrived: Values) -> Values:
-        """As `weighting` says."""
+        """Each device's factor in ĝ, by the option `weighting`."""
         if self.options.weighting == "received":
             return mean_of(this_round.weights * arrived)
         return mean_of(this_round.weights * (plan.beta > 0)) * arrived

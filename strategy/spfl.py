@@ -37,7 +37,7 @@ class SPFLStrategy(UplinkStrategy):
         sign_retransmissions: int = setting(0, "Further tries of a lost sign packet", ge=0, le=100)
 
     def allocate(self, this_round: Round) -> Plan:
-        """Step 5: minimise Σ G. An ideal channel leaves nothing to decide."""
+        """Step 5: the α and β that minimise Σ G. On an ideal channel they are even."""
         problem = self.problem(this_round)
         solve = allocator("uniform" if this_round.link.ideal else self.setup.allocator.name)
         found = solve(problem, float(self.state.get("spfl/price", 0)) or None)
@@ -75,7 +75,7 @@ class SPFLStrategy(UplinkStrategy):
         return estimate
 
     def reference(self, device: int) -> Vector | None:
-        """ḡ. A device whose moduli never arrived gets the global one."""
+        """ḡ, which stands in for a device's lost moduli: its own last ones, or the global ones."""
         if self.options.compensation == "none":
             return self.__zeros
         return self.state.get(f"spfl/moduli/{device}", self.state.get("spfl/moduli"))
@@ -111,11 +111,11 @@ class SPFLStrategy(UplinkStrategy):
         return variance[np.searchsorted(grid, beta * (1 + 1e-9)) - 1, np.arange(len(link))]
 
     def best_chance(self, link: Link, share: float) -> Values:
-        """That of the signs, on the whole band."""
+        """The chance that the signs arrive, on the whole band."""
         return np.exp(self.__log_chance(link, np.ones(len(link))))
 
     def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector | None:
-        """Σ w · s ⊙ (p·|g| + (1 − p)·ḡ), over the devices whose signs can arrive."""
+        """E[ĝ] = Σ w · s ⊙ (p·|g| + (1 − p)·ḡ), over the devices whose signs can arrive."""
         if self.options.normalized:  # A ratio's mean has no closed form.
             return None
         weights = this_round.weights * (this_round.link.success(plan)[0] > 0)
@@ -132,7 +132,7 @@ class SPFLStrategy(UplinkStrategy):
 
     @classmethod
     def refuse(cls, setup: schema.Setup, options: Any) -> None:
-        """Retries rest on independent fades, and `sca` on q = exp(−need / α)."""
+        """Refuse retries without independent fades, and `sca` where its model does not hold."""
         if options.sign_retransmissions and not setup.channel.law().redraws:
             raise SettingError(
                 "method.sign_retransmissions needs a new fade for each try, which neither "

@@ -37,7 +37,7 @@ class SPFLFocusStrategy(UplinkStrategy):
     codec: FocusedCodec
     whole_packet = True
     lead = 3.0
-    """A device sends ahead this many times its mean wait, (1 − q)/q rounds."""
+    """How far a device sends ahead, in multiples of its mean wait of (1 − q)/q rounds."""
     forecast_gain = 0.05
 
     class Options(schema.Options):
@@ -49,7 +49,7 @@ class SPFLFocusStrategy(UplinkStrategy):
         use_fade: bool = setting(False, "Size each packet for the current fade")
 
     def make_codec(self) -> FocusedCodec:
-        """The codec, and the basis to start from, in which nothing stands out."""
+        """The codec. This also makes the first basis, in which all directions rank alike."""
         self.__sides = basis.sides_of(self.shapes())
         zeros = basis.moments(self.__sides, np.zeros(self.length, np.float32))
         self.__first_basis = basis.fit(self.__sides, zeros)
@@ -64,7 +64,7 @@ class SPFLFocusStrategy(UplinkStrategy):
         return self.__guidance(device).packed()
 
     def downlink_values(self, devices: list[int]) -> int:
-        """Those that need the basis hear one broadcast of it."""
+        """The floats in these devices' guidance. The basis is broadcast, so it counts once."""
         told = [self.__guidance(device) for device in devices]
         own = sum(len(guidance._replace(basis=_NOTHING).packed()) for guidance in told)
         return own + max((len(guidance.basis) for guidance in told), default=0)
@@ -89,7 +89,7 @@ class SPFLFocusStrategy(UplinkStrategy):
         return Plan(beta, (size > 0) * (8 * size + self.extra_bits), orders={"bytes": size})
 
     def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
-        """Also renews the forecasts, and now and then the basis."""
+        """ĝ from the forecasts and the arrivals. It renews those, and now and then the basis."""
         coordinates, arrived = np.zeros(self.length, np.float32), {a.index: a for a in arrivals}
         q, link = this_round.success(plan)[0], this_round.link
         leads = np.minimum(self.lead * (1 - q) / np.maximum(q, 1e-9), _MOST_LEAD) * plan.senders
@@ -140,7 +140,7 @@ class SPFLFocusStrategy(UplinkStrategy):
         return held._replace(edition=self.__edition, basis=self.__basis)
 
     def __learn(self, estimate: Vector, number: int) -> None:
-        """Add ĝ's direction to the moments. A new basis takes the forecasts along."""
+        """Add ĝ to the moments. When a new basis is due, turn the forecasts into it."""
         if not 0 < (norm := np.sqrt(squared_norm(estimate))) < np.inf:
             return
         summed: list[Values] = basis.moments(self.__sides, estimate / np.float32(norm))

@@ -53,7 +53,7 @@ class SPFLPlusStrategy(UplinkStrategy):
         )
 
     def reference(self, device: int) -> Vector | None:
-        """M. The device subtracts it if that leaves less to send."""
+        """M, the server's memory of a device, which subtracts it if that leaves less to send."""
         return self.state.get(f"spfl_plus/memory/{device}")
 
     def allocate(self, this_round: Round) -> Plan:
@@ -67,7 +67,7 @@ class SPFLPlusStrategy(UplinkStrategy):
         return replace(plan, notes={"objective": predicted})
 
     def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
-        """The memory, corrected by what arrived."""
+        """ĝ: the memory of the devices, corrected by what arrived."""
         subtracted = np.flatnonzero(this_round.reports["subtracted"] * this_round.weights)
         anchors = {
             index: memory
@@ -97,7 +97,7 @@ class SPFLPlusStrategy(UplinkStrategy):
         return rotated_variance(link, share, self.length, self.extra_bits)
 
     def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector | None:
-        """The true mean, by construction. Without the rotation it is unknown."""
+        """E[ĝ], which is the true mean gradient. Without the rotation it is unknown."""
         if not self.options.rotation:
             return None
         return np.average(gradients, axis=0, weights=this_round.weights).astype(np.float32)

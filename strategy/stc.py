@@ -40,18 +40,18 @@ class TernaryCodec(Codec):
     reports = ("squared-norm", "useful-bytes")
 
     def most_bytes(self, count: int) -> int:
-        """A packet of this size holds any `count` values."""
+        """The size of a packet that holds any `count` values."""
         return _HEAD + -(-(count + golomb.most_bits(count, self.length)) // 8)
 
     def recall(self, gradient: Vector, state: State, ack: Acknowledgement) -> tuple[Vector, State]:
-        """What was not sent, or not acknowledged, is still owed."""
+        """The vector to code: the gradient, plus all that the server has not yet received."""
         owed = state["owed"] - ack.received + gradient if state else gradient
         return owed, {"owed": owed}
 
     def report(
         self, gradient: Vector, reference: Vector | None, key: Key
     ) -> tuple[Values, Numbers]:
-        """Past some count, one size for all fits them worse, and a longer packet is of no use."""
+        """The gradient, ‖g‖², and the longest useful packet: more values fit one size worse."""
         stride = max(self.length // _SAMPLE, 1)
         sums = np.cumsum(np.sort(np.abs(gradient[::stride]))[::-1])
         best = int((sums / np.sqrt(np.arange(1, len(sums) + 1))).argmax()) + 1
@@ -59,7 +59,7 @@ class TernaryCodec(Codec):
         return gradient, dict(zip(self.reports, numbers, strict=True))
 
     def encode(self, kept: Values, order: Numbers, key: Key) -> tuple[bytes, bytes]:
-        """As many values as fit, by the real size of their positions."""
+        """One packet with as many of the largest values as fit."""
         size = int(order["bytes"])
         if size == 4 * self.length:
             return pack_floats(kept), b""
@@ -91,7 +91,7 @@ class TernaryCodec(Codec):
         return gradient
 
     def check(self, base: bytes, refinement: bytes, report: Numbers) -> None:
-        """The packet must decode, to no more than the reported norm."""
+        """Reject a packet that cannot be read, or is beyond the reported norm."""
         dense = len(base) == 4 * self.length
         values = unpack_floats(base, self.length) if dense else _read(base, self.length)[1]
         norm = pack_floats(np.sqrt(squared_norm(values)))
@@ -100,7 +100,7 @@ class TernaryCodec(Codec):
 
 @lru_cache(maxsize=32)
 def _read(packet: bytes, length: int) -> tuple[Values, Vector]:
-    """A packet's positions and values. The server asks twice: to check it, and to use it."""
+    """A packet's positions and values. It is cached, since the server checks and then uses it."""
     count, [size] = int.from_bytes(packet[4:_HEAD], "little"), unpack_floats(packet, 1)
     if count > length:
         raise BadReply("a packet holds more values than the model")
@@ -135,11 +135,11 @@ class STCStrategy(UplinkStrategy):
         outage: float = setting(0.3, "The most that any device's packet is lost", gt=0, lt=1)
 
     def make_codec(self) -> TernaryCodec:
-        """Sparse ternary values."""
+        """A codec of sparse ternary values."""
         return TernaryCodec(self.length)
 
     def survey(self, link: Link) -> None:
-        """The fade that each device reaches often enough."""
+        """Find the fade that each device falls below with the chance `outage`."""
         self.__reached = link.quantile(1 - self.options.outage)
 
     def allocate(self, this_round: Round) -> Plan:
@@ -166,5 +166,5 @@ class STCStrategy(UplinkStrategy):
         return coding_variance(link, share, max(enough, FEW_VALUES_BITS), self.extra_bits)
 
     def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
-        """The weighted sum."""
+        """ĝ: the weighted sum of what arrived."""
         return self.total(lambda arrival: arrival.weight * self.decode(arrival), arrivals)

@@ -28,7 +28,7 @@ _BLAS = threading.RLock()
 
 
 def sides_of(shapes: Sequence[Sequence[int]]) -> Shapes:
-    """Outputs, inputs, and for a convolution the places in its kernel."""
+    """The sides of each tensor: outputs, inputs, and for a convolution its kernel's size."""
     found = ((*shape[:2], math.prod(shape[2:])) for shape in shapes)
     return tuple(tuple(side for side in sides if side > 1) or (1,) for sides in found)
 
@@ -79,7 +79,7 @@ class Basis:
 
 @lru_cache(maxsize=2)
 def read_basis(shapes: Shapes, packed: bytes) -> Basis:
-    """A `Basis`, which the devices in one process share."""
+    """The `Basis` in these bytes. It is cached, so the devices in one process share it."""
     return Basis(shapes, np.frombuffer(packed, np.float32))
 
 
@@ -126,7 +126,7 @@ def _axes(sides: tuple[int, ...], side: int) -> int:
 
 @contextmanager
 def _one_thread() -> Iterator[None]:
-    """BLAS would round differently with its number of threads."""
+    """Hold BLAS to one thread, since it rounds differently with their number."""
     with _BLAS, _pools().limit(limits=1):
         yield
 

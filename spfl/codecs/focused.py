@@ -19,14 +19,14 @@ class Guidance(NamedTuple):
     edition: int
     """The number of the basis in use."""
     lead: float
-    """How many rounds' worth of today's surprise to send ahead."""
+    """How many rounds' worth of the surprise, the gradient less the forecast, to send ahead."""
     forecast: Vector
     """The gradient's first coordinates, as the server expects them."""
     basis: Vector
     """Empty if the device is known to hold it."""
 
     def packed(self) -> Vector:
-        """As one vector."""
+        """The guidance as one vector, which is how it travels."""
         head = [self.edition, self.lead, len(self.forecast)]
         return np.concatenate([head, self.forecast, self.basis], dtype=np.float32)
 
@@ -47,11 +47,11 @@ class FocusedCodec(Codec):
     shapes: list[list[int]]
 
     def basis(self, packed: Vector) -> Basis:
-        """The basis that a vector stands for."""
+        """The `Basis` that a packed vector describes."""
         return read_basis(sides_of(self.shapes), packed.tobytes())
 
     def recall(self, gradient: Vector, state: State, ack: Acknowledgement) -> tuple[Vector, State]:
-        """What is still owed, today's surprise included, and the lead on that surprise."""
+        """The vector to code: all that the server has not yet received, plus the lead."""
         assert ack.reference is not None
         told = Guidance.read(ack.reference)
         owed = state["owed"] - ack.received if state else np.zeros_like(gradient)
@@ -68,7 +68,7 @@ class FocusedCodec(Codec):
         return owed + np.float32(told.lead) * surprise, state | {"owed": owed}
 
     def encode(self, kept: Values, order: Numbers, key: Key) -> tuple[bytes, bytes]:
-        """One packet."""
+        """One packet of the order's size, and no refinement."""
         size = int(order["bytes"])
         return pack_floats(kept) if size == 4 * self.length else sparse.encode(kept, size), b""
 
@@ -80,7 +80,7 @@ class FocusedCodec(Codec):
         return coordinates
 
     def check(self, base: bytes, refinement: bytes, report: Numbers) -> None:
-        """The packet must decode, and rounding at most doubles a modulus."""
+        """Reject a packet that cannot be read, or has over twice the reported norm."""
         norm = pack_floats(np.sqrt(squared_norm(self._read(base)[1])))
         check_magnitudes(norm, 1, 2 * np.sqrt(report["squared-norm"]))
 

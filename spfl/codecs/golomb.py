@@ -10,12 +10,12 @@ from spfl.codecs.packets import BadReply
 
 
 def _low_bits(count: int, length: int) -> int:
-    """r. One more costs a bit for each position, and halves the unary parts."""
+    """r, the low bits of a gap. One more costs a bit a position, and halves the unary parts."""
     return max((length - count) // max(count, 1), 1).bit_length() - 1
 
 
 def most_bits(count: int, length: int) -> int:
-    """No `count` positions below `length` take more bits than this."""
+    """The most bits that any `count` positions below `length` can take."""
     low = _low_bits(count, length)
     return count * (1 + low) + ((length - count) >> low)
 

@@ -23,7 +23,7 @@ class JoinedCodec(RotatedCodec):
         return self.sign_bits(signs) + np.maximum(self.modulus_bits(signs, bits) - SCALE_BITS, 0)
 
     def ways(self, extra_bits: int) -> Values:
-        """Rows of size, inflation, signs and bits. Each is longer and better than the last."""
+        """The useful packets, from short to long: a row each for size, inflation, signs, bits."""
         whole_bytes = 8 * np.ceil(np.geomspace(1, max(self.coordinates / 8, 1), _COUNTS))
         signs = np.unique(np.minimum(whole_bytes, self.coordinates)).astype(int)
         tables = []
@@ -35,7 +35,7 @@ class JoinedCodec(RotatedCodec):
         return ways[:, np.diff(np.minimum.accumulate(ways[1]), prepend=np.inf) < 0]
 
     def encode(self, kept: Vector, order: Numbers, key: Key) -> tuple[bytes, bytes]:
-        """The scale, the signs, and the moduli if there are any."""
+        """One packet with the scale, the signs, and the moduli if there are any."""
         signs, moduli = super().encode(kept, order, key)
         return (moduli or signs)[:_SCALE] + signs[_SCALE:] + moduli[_SCALE:], b""
 
@@ -46,5 +46,5 @@ class JoinedCodec(RotatedCodec):
         return super().decode(base[:cut], moduli, order, key)
 
     def check(self, base: bytes, refinement: bytes, report: Numbers) -> None:
-        """The scale is at most twice the norm."""
+        """Reject a scale of more than twice the reported norm."""
         check_magnitudes(base, 1, 2 * np.sqrt(report["squared-norm"]))

@@ -12,10 +12,10 @@ _TINY = float(np.finfo(np.float32).tiny)
 
 
 class CompiledQuantizer(Quantizer):
-    """It packs in one pass over the moduli, where NumPy makes ten."""
+    """A `Quantizer` that packs in one pass over the moduli, where NumPy makes ten."""
 
     def pack(self, moduli: Vector, rng: np.random.Generator) -> tuple[bytes, float]:
-        """As `Quantizer.pack`."""
+        """The modulus packet and δ², exactly as `Quantizer.pack` gives them."""
         dither = random_bytes(rng, 2 * len(moduli)).view("<u2")
         ranges, steps, planes, variance = _pack(moduli, self.ends, self.bits, dither)
         error = inner(np.add.reduceat(variance, self.ends[:-1]), steps**2)

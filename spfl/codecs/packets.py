@@ -56,7 +56,7 @@ def unpack_codes(packet: bytes, count: int, bits: int) -> Values:
 
 
 def pack_floats(values: Values | float) -> bytes:
-    """32-bit floats."""
+    """The values as 32-bit floats."""
     return np.asarray(values, FLOAT).tobytes()
 
 

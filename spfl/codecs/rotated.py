@@ -22,7 +22,7 @@ LONG = 1024
 
 @dataclass(frozen=True)
 class RotatedCodec(Codec):
-    """Each packet opens with the scale that makes its estimate unbiased.
+    """Signs and moduli of the rotated gradient. A packet opens with the scale that removes bias.
 
     An order gives `signs`, the number m of coordinates, and `bits` for each modulus.
     """
@@ -50,7 +50,7 @@ class RotatedCodec(Codec):
     def report(
         self, gradient: Vector, reference: Vector | None, key: Key
     ) -> tuple[Vector, Numbers]:
-        """Keep the gradient less the server's memory of it, if that is the shorter vector."""
+        """The vector to code, which is the gradient less the server's memory if that is shorter."""
         whole = squared_norm(gradient)
         if reference is not None:
             residual = gradient - reference
@@ -84,7 +84,7 @@ class RotatedCodec(Codec):
         return self._mixer(key).inverse(rotated)
 
     def check(self, base: bytes, refinement: bytes, report: Numbers) -> None:
-        """The signs' scale is at most the norm, and the moduli's at most twice that."""
+        """Reject a scale beyond the reported norm, or for the moduli beyond twice that."""
         check_magnitudes(base, 1, np.sqrt(report["squared-norm"]))
         if refinement:
             check_magnitudes(refinement, 1, 2 * np.sqrt(report["squared-norm"]))

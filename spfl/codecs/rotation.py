@@ -48,7 +48,7 @@ class Rotation:
             self._flips = [random_bytes(rng, packed_bytes(self._padded)) for _ in range(passes)]
 
     def forward(self, vector: Vector) -> Vector:
-        """Rotate."""
+        """The rotated vector, padded to `rotated_length`."""
         if self._length <= DENSE_UP_TO:
             return (self._matrix * vector).sum(axis=1)
         rotated = self._filled(vector)
@@ -87,7 +87,7 @@ class Shuffle:
         self._order = rng.permutation(length)
 
     def forward(self, vector: Vector) -> Vector:
-        """Reorder."""
+        """The vector in the shuffled order."""
         return vector[self._order]
 
     def inverse(self, leading: Vector) -> Vector:

@@ -16,7 +16,7 @@ from spfl.codecs.quantizer import Quantizer
 
 @dataclass(frozen=True)
 class SignModulusCodec(Codec):
-    """The signs are the base packet, and the moduli its refinement."""
+    """SP-FL's codec: the signs are the base packet, and the moduli its refinement."""
 
     bits: int
     segments: list[int]
@@ -63,7 +63,7 @@ class SignModulusCodec(Codec):
     def report(
         self, gradient: Vector, reference: Vector | None, key: Key
     ) -> tuple[Values, Numbers]:
-        """‖g‖², ‖ḡ‖², υ and δ². The packets need no order, so they are what is kept."""
+        """Both packets, which need no order, and the scalars ‖g‖², ‖ḡ‖², υ and δ²."""
         moduli, total = np.abs(gradient), squared_norm(gradient)
         if not np.isfinite(total):  # Nothing can be packed, and the server will reject this.
             return gradient, dict.fromkeys(self.reports, total)
@@ -73,7 +73,7 @@ class SignModulusCodec(Codec):
         return both, dict(zip(self.reports, values, strict=True))
 
     def encode(self, kept: Values, order: Numbers, key: Key) -> tuple[bytes, bytes]:
-        """Moduli that get no power are not sent."""
+        """The signs, and the moduli unless the order gives them no power."""
         cut = self.sign_bits // 8
         return kept[:cut].tobytes(), kept[cut:].tobytes() if order["alpha"] < 1 else b""
 
@@ -82,14 +82,14 @@ class SignModulusCodec(Codec):
         return self.quantizer.unpack(packet)
 
     def decode(self, base: bytes, refinement: bytes | None, order: Numbers, key: Key) -> Vector:
-        """Signs times moduli, or bare signs."""
+        """The signs times the moduli, or the bare signs if those were lost."""
         signs = packets.unpack_signs(base, self.length)
         if refinement is not None:
             signs *= self.moduli(refinement)
         return signs
 
     def check(self, base: bytes, refinement: bytes, report: Numbers) -> None:
-        """No modulus exceeds the norm."""
+        """Reject a range of moduli beyond the reported norm."""
         if refinement:
             check_magnitudes(refinement, 2 * len(self.segments), np.sqrt(report["squared-norm"]))
 

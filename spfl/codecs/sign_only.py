@@ -18,7 +18,7 @@ class SignCodec(Codec):
         return 8 * packets.packed_bytes(self.length)
 
     def encode(self, kept: Vector, order: Numbers, key: Key) -> tuple[bytes, bytes]:
-        """Pack the signs."""
+        """One packet of the signs."""
         return packets.pack_signs(kept, key.stream("quantizer")), b""
 
     def decode(self, base: bytes, refinement: bytes | None, order: Numbers, key: Key) -> Vector:

@@ -23,7 +23,7 @@ _TRIES, _FULL = 8, 0.98
 
 
 def encode(vector: Vector, size: int) -> bytes:
-    """Exactly `size` bytes, with as many values as fit."""
+    """A packet of exactly `size` bytes, with as many of the largest values as fit."""
     room, moduli = 8 * (size - HEAD), np.abs(vector)
     most = min(room // _LEAST_BITS + 1, len(vector), _MOST_VALUES)
     ranked = np.sort(np.partition(moduli, -most)[-most:])[::-1]
@@ -58,7 +58,7 @@ def encode(vector: Vector, size: int) -> bytes:
 
 @lru_cache(maxsize=32)
 def decode(packet: bytes, length: int) -> tuple[Values, Vector]:
-    """The places and the values. The server asks twice: to check a packet, and to use it."""
+    """A packet's places and values. It is cached, since the server checks and then uses it."""
     step = np.frombuffer(bytes(2) + packet[:2], "<f4")[0]
     count = int.from_bytes(packet[3:HEAD], "little")
     bits = np.unpackbits(np.frombuffer(packet, np.uint8, offset=HEAD))

@@ -21,7 +21,7 @@ def usual_bytes(array: Values) -> int:
 
 
 def pack(before: Values, after: Values) -> bytes:
-    """The new values. Of 64-bit integers, only their change, if that fits into 32 bits."""
+    """An array's new values as bytes. 64-bit integers send their change, if that fits 32 bits."""
     if _is_long(before):
         change = np.subtract(after, before).astype(np.int64)
         if (change == change.astype(_SHORT)).all():

@@ -39,7 +39,7 @@ class WholeCodec(Codec):
     def report(
         self, gradient: Vector, reference: Vector | None, key: Key
     ) -> tuple[Values, Numbers]:
-        """The packet does not depend on the order, so it is what is kept."""
+        """The finished packet, which needs no order, and ‖g‖²."""
         (codec, fixed, _, _), total = self._parts, squared_norm(gradient)
         if not np.isfinite(total):  # Nothing can be packed, and the server will reject this.
             packet = gradient
@@ -50,7 +50,7 @@ class WholeCodec(Codec):
         return packet, {"squared-norm": total}
 
     def encode(self, kept: Values, order: Numbers, key: Key) -> tuple[bytes, bytes]:
-        """Everything goes in the base packet."""
+        """The kept packet as the base packet, and no refinement."""
         return kept.tobytes(), b""
 
     def decode(self, base: bytes, refinement: bytes | None, order: Numbers, key: Key) -> Vector:
@@ -59,6 +59,6 @@ class WholeCodec(Codec):
         return codec.decode(base[: cut // 8], base[cut // 8 :] or None, fixed, key)
 
     def check(self, base: bytes, refinement: bytes, report: Numbers) -> None:
-        """As for the two parts."""
+        """Reject what the codec of the two parts would reject."""
         codec, _, cut, _ = self._parts
         codec.check(base[: cut // 8], base[cut // 8 :], report)

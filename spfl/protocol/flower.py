@@ -1,4 +1,4 @@
-"""How our messages lie in Flower's records."""
+"""The names and forms under which our messages travel in Flower's records."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from spfl.protocol.messages import Model
 
 VERSION = 2
 MESSAGE_TYPE = "train"
-"""Of every step: it is the one type that all Flower apps handle."""
+"""The Flower type of all our messages: the one type that every Flower app handles."""
 HELLO = "hello"
 """The step in which a node says which device it is."""
 

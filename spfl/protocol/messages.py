@@ -16,7 +16,7 @@ Model = Mapping[str, Values]
 TRAIN = "train"
 """Compute an update for a `Request`, and answer with a `Report`."""
 RECODE = "recode"
-"""The same for the update that it has just computed, since other arrays are to be coded."""
+"""Report again on the update that it has just computed, with other arrays coded."""
 UPLOAD = "upload"
 """Answer an `Order` with `Packets`."""
 SAVE = "save"
@@ -30,7 +30,7 @@ class Request(NamedTuple):
 
     key: Key
     codec: str
-    """`Codec.describe()`."""
+    """The codec to use, as `Codec.describe` gives it."""
     uncoded: list[int]
     """The arrays that are no part of the gradient. They are sent as they are, if they change."""
     reference: Vector | None
@@ -66,7 +66,7 @@ class Report(NamedTuple):
     """A device's first answer: a few numbers, from which the server plans the round."""
 
     scalars: dict[str, float]
-    """The codec's own, under the codec's names."""
+    """The numbers that the codec reports, by name."""
     examples: float
     processed: float
     """The examples that it computed on in this round, with repeats."""
@@ -90,7 +90,7 @@ class Order(NamedTuple):
 
 
 class Packets(NamedTuple):
-    """What a device puts on the air."""
+    """What a device sends over the channel."""
 
     base: bytes
     refinement: bytes

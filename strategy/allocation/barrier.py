@@ -15,7 +15,7 @@ _MAX_STAGES = 120
 
 
 def solve(problem: Problem, price: float | None = None) -> Allocation:
-    """A stationary point, at O(K) for each step."""
+    """An allocation that is a stationary point. Each step costs O(K)."""
     return alternate(problem, _follow_path)
 
 

@@ -1,4 +1,4 @@
-"""About how noisy a gradient arrives from a device that sends as much of it as its link carries."""
+"""Rough variances of codecs that send as much of a gradient as the link carries."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ FEW_VALUES_BITS = 512
 def coding_variance(
     link: Link, share: float, whole_bits: float, extra_bits: int, chance: float = 0.5
 ) -> Values:
-    """For `Method.relative_variance`: a part of the gradient, scaled up to leave no bias.
+    """The variance over ‖g‖² of a part of the gradient that is scaled up to leave no bias.
 
     The whole takes `whole_bits`. A packet is sized for the fade that is reached with this `chance`.
     """

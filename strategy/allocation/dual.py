@@ -118,7 +118,7 @@ def _in_blocks(tabulate: Callable[..., _Table], problem: Problem, *arrays: Value
 
 
 def _survey(shares: _Shares, problem: Problem) -> _Table:
-    """The first table. Straight lines between so few shares would misjudge close rivals."""
+    """The first, coarse table of costs. It is filled by cubics, as lines would misjudge it."""
     search = PowerSearch(problem, shares.computed[:, None].repeat(len(problem), axis=1))
     log_odds, split = search.refine(*search.scan())
     # Each branch is smooth by itself. It is flat and then explodes as β shrinks, so what is

@@ -36,7 +36,7 @@ class LeastError:
     def tabulate(
         cls, link: Link, codec: RotatedCodec, extra_bits: int, most_bits: int, fewer_signs: bool
     ) -> "LeastError":
-        """Search the choices of every device in the cell."""
+        """Tabulate the best choice of every device in the cell, for each share of the band."""
         grid = np.union1d(share_grid(len(link), _SHARES, _SHARES // 4)[1:], [1 / len(link)])
         every = codec.coordinates
         counts = np.array([every])

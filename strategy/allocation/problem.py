@@ -10,7 +10,7 @@ from spfl.channel.plan import Plan
 from spfl.channel.vectors import Values
 
 SCA_MAX_DEVICES = 200
-"""The program that `sca` compiles grows with the square of the number of devices."""
+"""The most devices for `sca`, whose program grows with the square of their number."""
 
 # Searches see 1/q grow only slowly past e^500, so that hopeless choices stay finite and ordered.
 _STEEPEST = 500.0
@@ -62,7 +62,7 @@ class Problem:
 
     @property
     def size(self) -> float:
-        """The problem's natural scale."""
+        """The sum of the gradients' energies, by which the problem is brought to unit scale."""
         return float(self.gradient_energy.sum() or self.compensation_energy.sum() or 1.0)
 
     def weighted(self, factor: Values | float, devices: slice = slice(None)) -> "Problem":
@@ -77,7 +77,7 @@ class Problem:
         )
 
     def plan(self, alpha: Values, beta: Values) -> Plan:
-        """SP-FL's use of an allocation: half of the band for each packet."""
+        """The `Plan` for an allocation. Each packet takes half of its device's band."""
         return Plan(
             beta=beta,
             alpha=alpha,

@@ -35,7 +35,7 @@ _LOCK = threading.Lock()
 
 
 def solve(problem: Problem, price: float | None = None) -> Allocation:
-    """A stationary point. A solver's failure is counted, and never loses the last good point."""
+    """An allocation that is a stationary point. If a solver fails, the last good one stands."""
     if not problem.link.fading.is_rayleigh or problem.retransmissions:
         raise SettingError("sca models only Rayleigh fading without retransmission. Use dual.")
     if len(problem) > SCA_MAX_DEVICES:

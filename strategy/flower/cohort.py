@@ -20,7 +20,7 @@ _READERS: dict[str, TypeAdapter[Any]] = {step: TypeAdapter(kind) for step, kind 
 
 @dataclass
 class FlowerCohort(Cohort):
-    """Turns our messages into Flower's, and trusts no reply until its form is checked."""
+    """The devices behind a Flower grid. No reply is trusted until its form is checked."""
 
     grid: Grid
     roster: Roster
@@ -35,20 +35,20 @@ class FlowerCohort(Cohort):
     """What each device's app answered beside its model, in the last training."""
 
     def available(self) -> Sequence[int]:
-        """The connected devices, or all."""
+        """The devices that a round may sample: those connected, or all."""
         return self.roster.connected() if self.only_connected else range(self.roster.size)
 
     def ask(
         self, step: str, messages: Mapping[int, Any], model: Model | None = None
     ) -> Answers[Any]:
-        """One exchange."""
+        """Send each device its message through the grid, and wait for the answers."""
         sent = self.messages(step, messages, model)
         return self.read(step, messages, self.grid.send_and_receive(sent, timeout=self.timeout_s))
 
     def messages(
         self, step: str, bodies: Mapping[int, Any], model: Model | None = None
     ) -> list[Message]:
-        """Those of an exchange. It must be a list, since Flower's grid walks it twice."""
+        """Flower's messages for one exchange. They are a list, as its grid walks them twice."""
         shared: dict[str, Any] = (
             {} if model is None else {flower.ARRAYS: flower.as_record(model), **self.with_model}
         )

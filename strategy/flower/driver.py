@@ -27,7 +27,7 @@ _FEDAVG_STARTS_WITH = 2
 
 
 class Listener(Protocol):
-    """Is told how an app's run goes."""
+    """What a recorder implements to follow an app's run."""
 
     def begin(self, rounds: int | None) -> None:
         """The run begins. Only our own `start` knows how many rounds it will have."""
@@ -42,7 +42,7 @@ class Listener(Protocol):
         """The app's metrics from `train`, from the devices' `evaluate`, or from the `server`."""
 
     def end_of(self, number: int) -> None:
-        """Nothing more will be said of this round. It may not be told of earlier ones."""
+        """A round's metrics are complete. This may be called for the last round only."""
 
 
 class Driver:
@@ -61,13 +61,13 @@ class Driver:
         self.older = False
         """Whether Flower's older server runs the app, so that its clients are `NumPyClient`s."""
         self.record: Record | None = None
-        """That of the last round."""
+        """The record of the last round."""
         self._server: Server | None = None
         self._shapes: dict[str, tuple[int, ...]] = {}
         self._given_cohort: FlowerCohort | None = None
 
     def adopt(self, server: Server, cohort: FlowerCohort) -> None:
-        """Play with these. spfl's own ServerApp knows its model and its devices beforehand."""
+        """Use this server and cohort, which spfl's own ServerApp makes before the first round."""
         self._server, self._given_cohort, self.roster = server, cohort, cohort.roster
 
     def begin_round(
@@ -95,7 +95,7 @@ class Driver:
         return self._cohort.messages(UPLOAD, self._planned.orders)
 
     def end_round(self, replies: Iterable[Message]) -> tuple[Record, list[RecordDict]]:
-        """Play the rest. Returns the round's record, and what the app answered on each device."""
+        """Play the round from its upload on. Returns its record, and the app's own answers."""
         assert self._server is not None
         packets = self._cohort.read(UPLOAD, self._planned.orders, replies)
         before, self.record = self.record, after_upload(self._server, self._planned, packets)
@@ -112,7 +112,7 @@ class Driver:
             getattr(listener, event)(*arguments)
 
     def _new_server(self, model: Model, grid: Grid, private: bool) -> Server:
-        """Wait for the nodes as FedAvg would, but for all of them if the app has counted them."""
+        """Wait for the nodes as FedAvg would, or for all that the app counts. Make the server."""
         if unknown := self._buffers - model.keys():
             raise SettingError(f"buffers names {min(unknown)!r}, but the model has no such array.")
         self.tell("begin", None)

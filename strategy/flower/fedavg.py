@@ -71,7 +71,7 @@ class AppsFedAvg(FedAvg):
         return found or MetricRecord()
 
     def _shared_metrics(self, contents: list[RecordDict]) -> list[RecordDict]:
-        """A weighted sum would count a metric that a device lacks as 0."""
+        """Only the metrics that all devices give, since a sum would count a missing one as 0."""
         merged = [
             {name: value for held in c.metric_records.values() for name, value in held.items()}
             for c in contents
@@ -88,7 +88,7 @@ class AppsFedAvg(FedAvg):
 
 
 def _refuse_impossible(given: dict[str, Any]) -> None:
-    """FedAvg checks none of its numbers."""
+    """Refuse fractions and counts that are out of range, which FedAvg does not check."""
     for name, value in given.items():
         if RENAMED.get(name) in given:
             raise SettingError(f"Give {name} or {RENAMED[name]}, not both.")

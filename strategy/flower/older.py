@@ -38,13 +38,13 @@ class _Trained:
 
 
 class OlderServer:
-    """Training is ours. Everything else is left to the older FedAvg."""
+    """The calls of the older server. Training is ours, and the rest goes to the older FedAvg."""
 
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
 
     def initialize_parameters(self, clients: Any) -> Parameters | None:
-        """Make the older FedAvg of the app's arguments, and ask it."""
+        """The first model, from an older FedAvg that is made here of the app's arguments."""
         from flwr.server.strategy import FedAvg
 
         privacy.promise({})
@@ -57,7 +57,7 @@ class OlderServer:
         return self._fedavg.initialize_parameters(clients)
 
     def configure_fit(self, number: int, parameters: Parameters, clients: Any) -> list[Any]:
-        """Play the round."""
+        """Play a whole round. Returns stand-ins for the clients that trained."""
         clients.sample(num_clients=1, min_num_clients=1)  # Flower's own wait for a first node.
         if not (grid := getattr(next(iter(clients.all().values())), "grid", None)):
             raise SpflError("spfl's strategies need a ServerApp. `start_server` has no messages.")

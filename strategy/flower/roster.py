@@ -78,7 +78,7 @@ class Roster:
             time.sleep(_POLL_S)
 
     def refresh(self, grid: Grid) -> None:
-        """Give a device whose node is missing, gone or silent to a node that claims it."""
+        """Update the table: a device whose node is gone or silent passes to one that claims it."""
         self._listen(grid)
         for node, device in self._claims.items():
             held = self.nodes.get(device)
@@ -92,7 +92,7 @@ class Roster:
                 log(WARNING, text, node, device, held)
 
     def wait_for(self, grid: Grid, least: int) -> None:
-        """Refresh. If too few devices are online, wait a bounded time for more to come back."""
+        """Wait until `least` devices are online, or raise an error after the time limit."""
         if least > self.size:
             raise SpflError(f"The strategy needs {least} nodes, of only {self.size} devices.")
         deadline = time.monotonic() + self._timeout_s

@@ -17,7 +17,7 @@ from spfl.strategy.round.method import Method
 
 
 class FlowerStrategy(Strategy):
-    """It hands every call on to a `Driver`, so that a method's own names meet none of Flower's."""
+    """A method as a Flower strategy. A `Driver` holds the state, apart from the method's names."""
 
     def __init__(
         self, method: Method, step: float, buffers: Collection[str], arguments: dict[str, Any]
@@ -75,7 +75,7 @@ class FlowerStrategy(Strategy):
         return flower.as_record(record.model), MetricRecord({**record.metrics, **own})
 
     def configure_evaluate(self, server_round: int, *arguments: Any, **keywords: Any) -> Any:
-        """FedAvg's. Evaluation does not cross the channel."""
+        """The messages for evaluation, as FedAvg makes them. They do not cross the channel."""
         driver = self.__driver
         if driver.older:
             return self.__older.configure_evaluate(server_round, *arguments, **keywords)
@@ -84,7 +84,7 @@ class FlowerStrategy(Strategy):
         return driver.fedavg.configure_evaluate(server_round, *arguments, **keywords)
 
     def aggregate_evaluate(self, server_round: int, *arguments: Any, **keywords: Any) -> Any:
-        """FedAvg's."""
+        """The devices' metrics of evaluation, as FedAvg aggregates them."""
         driver = self.__driver
         if driver.older:
             return self.__older.aggregate_evaluate(server_round, *arguments, **keywords)
@@ -99,7 +99,7 @@ class FlowerStrategy(Strategy):
         log(INFO, "\t└──> %s; %s", self.__method.setup.channel, self.__method.options)
 
     def initialize_parameters(self, client_manager: Any) -> Any:
-        """The older server's first call."""
+        """The first model, for the older server."""
         return self.__older.initialize_parameters(client_manager)
 
     def configure_fit(self, server_round: int, parameters: Any, client_manager: Any) -> list[Any]:

@@ -1,4 +1,4 @@
-"""Which devices are worth hearing at all. It depends on the channel's law, not on any one round."""
+"""Choose the devices that are strong enough to take part, from the channel's law alone."""
 
 import numpy as np
 

@@ -22,7 +22,7 @@ class Allocation:
     round: Round
     plan: Plan
     fade: Fade
-    """The true one, which the method does not see."""
+    """The true fade, which the method does not see."""
     method_state: dict[str, Values]
     seconds: float
 

@@ -22,14 +22,14 @@ class Delivery:
     """What reached the server, and what became of the rest."""
 
     round: Round
-    """With the weight of the devices that failed to upload shared among the others."""
+    """The round, with the weight of the devices that failed to upload shared among the others."""
     plan: Plan
     q: Values
     p: Values
     transmission: Transmission
     faults: dict[int, Fault] = field(default_factory=dict)
     arrivals: list[Arrival] | None = None
-    """None if every device failed, so that there was nothing for the channel to lose."""
+    """What got through. It is None if every device failed before it could send."""
     uncoded: dict[int, Model] = field(default_factory=dict)
     """For each device whose base packet was decoded, the uncoded arrays that it changed."""
 
@@ -81,7 +81,7 @@ def carry(server: Server, planned: Planned, uploads: Answers[Packets]) -> Delive
 
 
 def _check_sizes(packets: Packets, planned_bits: tuple[int, int], extra_bits: int) -> None:
-    """Packets must be exactly as large as the plan was charged."""
+    """Reject packets that do not have exactly the plan's sizes."""
     sizes = 8 * len(packets.base) + extra_bits, 8 * len(packets.refinement)
     for name, size, wanted in zip(("base packet", "refinement"), sizes, planned_bits, strict=True):
         if size != wanted:

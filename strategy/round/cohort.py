@@ -17,7 +17,7 @@ class Fault(NamedTuple):
     status: str
     """`timeout`, `error` or `rejected`."""
     reason: str
-    """Its last line says it in short. An error's traceback stands before that."""
+    """The reason in words. Its last line is the summary, after any traceback."""
 
 
 TIMED_OUT = Fault("timeout", "it did not answer in time")
@@ -30,7 +30,7 @@ def rejected(error: BadReply) -> Fault:
 
 @dataclass(frozen=True)
 class Answers(Generic[T]):
-    """Each device that was asked has an answer or a fault. Both are in device order."""
+    """The result of an exchange: an answer or a fault for each device, in device order."""
 
     answers: dict[int, T]
     faults: dict[int, Fault]

@@ -15,7 +15,7 @@ _ACKS = "acknowledgements"
 
 
 class DeviceStates:
-    """It stays empty unless the devices report a state. `saved` is an earlier `collect`."""
+    """Acknowledgements for the devices that hold a state. `saved` is an earlier `collect`."""
 
     def __init__(self, saved: Mapping[str, Values]) -> None:
         rows = saved[_ACKS].tolist() if _ACKS in saved else []
@@ -25,7 +25,7 @@ class DeviceStates:
         """The states that a resumed run has yet to give back."""
 
     def note(self, device: int, holds_state: bool) -> None:
-        """A device has reported. Unless it is known to hold a state, it starts afresh next time."""
+        """Note whether a device that has reported holds a state. If not, it next starts afresh."""
         self.undelivered.pop(device, None)
         if holds_state:
             self.acks.setdefault(device, (0, False))
@@ -33,7 +33,7 @@ class DeviceStates:
             self.acks.pop(device, None)
 
     def note_arrived(self, number: int, refined: Mapping[int, bool]) -> None:
-        """These devices' base packets arrived, with or without the refinement."""
+        """Note the devices whose base packets arrived, with or without the refinement."""
         for device in refined.keys() & self.acks.keys():
             self.acks[device] = number, refined[device]
 

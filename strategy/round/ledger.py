@@ -1,4 +1,4 @@
-"""The record of a finished round. In it, a base packet counts as signs."""
+"""The record of a finished round. Its columns call a base packet signs."""
 
 from dataclasses import dataclass
 

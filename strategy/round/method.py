@@ -23,11 +23,11 @@ class Method(ABC):
 
     Options: ClassVar[type[schema.Options]] = schema.Options
     assumes: ClassVar[tuple[str, ...]] = ()
-    """"fade", to be told the fade; also "synchronised", "device_state" or "server_memory"."""
+    """What it needs: "fade" (to be told it), "synchronised", "device_state", "server_memory"."""
     version: ClassVar[int] = 1
-    """Raise it when the same settings give another result. Stored runs are then made again."""
+    """The method's version. Raise it when a result changes, to have stored runs made again."""
     whole_packet: ClassVar[bool] = False
-    """Whether the base packet holds the moduli too. Only the records ask."""
+    """Whether the base packet holds the moduli too. It changes only the tables."""
 
     # The server fills these in before it calls `make_codec`.
     length: int
@@ -104,7 +104,7 @@ class Method(ABC):
         return np.exp(link.log_success(link.need(64 + self.extra_bits, np.ones(len(link)))))
 
     def expectation(self, this_round: Round, plan: Plan, gradients: list[Vector]) -> Vector | None:
-        """E[ĝ] before this round's estimate, if it is known. Only diagnostics ask."""
+        """E[ĝ] before this round's estimate, if it is known. It serves only diagnostics."""
         return None
 
     def make_link(self, devices: int) -> Link:

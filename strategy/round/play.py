@@ -17,7 +17,7 @@ def play(server: Server, cohort: Cohort, number: int, model: Model) -> Record:
 
 
 def before_upload(server: Server, cohort: Cohort, number: int, model: Model) -> Planned:
-    """From the model to each device's order."""
+    """The round's first half: from the model to each device's order."""
     reported = report(server, cohort, number, model)  # 3, 4: the model goes down, norms come up
     if number == 1 and reported.reports:
         server.refuse_hopeless()
@@ -25,7 +25,7 @@ def before_upload(server: Server, cohort: Cohort, number: int, model: Model) -> 
 
 
 def after_upload(server: Server, planned: Planned, packets: Answers[Packets]) -> Record:
-    """From the packets to the next model."""
+    """The round's second half: from the packets to the next model."""
     delivery = carry(server, planned, packets)  # 6: some packets are lost
     gradient, uncoded = server.estimate(planned.reported, delivery)  # 7: ĝ
     model = server.step(planned.reported, gradient, uncoded)  # 7: w − η·ĝ

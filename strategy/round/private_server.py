@@ -35,7 +35,7 @@ _ANALOG = (
 
 
 class PrivateServer(Server):
-    """No device moves the model by more than `clipping_norm` over `least_devices`."""
+    """A server on which no device moves the model by over `clipping_norm` / `least_devices`."""
 
     clipping_norm: float
     least_devices: int
@@ -59,16 +59,16 @@ class PrivateServer(Server):
         self._all_uncoded = {p: a.nbytes for p, a in arrays.items() if a.dtype.kind == "f"}
 
     def reference(self, device: int) -> Vector | None:
-        """From the device's own state."""
+        """What goes down to a device, made from that device's own state."""
         with self._state_of(device):
             return super().reference(device)
 
     def downlink_values(self, devices: list[int]) -> int:
-        """Devices share nothing."""
+        """The floats in these devices' references, of which none are shared."""
         return sum(np.size(v) for v in map(self.reference, devices) if v is not None)
 
     def shown(self, reports: Mapping[int, Report]) -> Mapping[int, Report]:
-        """The report on a Gaussian update of the clipping norm, which changed every array."""
+        """One made-up report for all: a Gaussian update of the clipping norm, to every array."""
         key, length = Key(self.setup.seed), self.layout.length
         update = key.stream("privacy").standard_normal(length, np.float32)
         update *= self.clipping_norm / length**0.5

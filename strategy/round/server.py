@@ -41,7 +41,7 @@ class Server:
         buffers: Collection[str] = (),
         sample_size: Callable[[int], int] | None = None,
     ) -> None:
-        """`sample_size` says how many of so many devices take part. By default the settings do."""
+        """`sample_size(n)` is how many of n devices take part. By default the settings say."""
         self.method, self.setup = method, method.setup
         self.sample_size = sample_size or self.setup.server.sample_size
         self.knows_fade = "fade" in method.assumptions(method.options)
@@ -50,7 +50,7 @@ class Server:
         self.fit(model, {place for place, name in enumerate(model) if name in buffers})
 
     def fit(self, model: Model, uncoded_arrays: Collection[int]) -> None:
-        """Code all arrays but these. Whatever was remembered of other gradients is dropped."""
+        """Fit the method to a model, with these arrays uncoded. All that was remembered is lost."""
         self.layout = layout = Layout(model, uncoded_arrays)
         if not 0 < layout.length <= MAX_PARAMETERS:
             raise SettingError(f"A model needs 1 to {MAX_PARAMETERS:,} parameters to train.")
@@ -65,7 +65,7 @@ class Server:
         self._surveyed: tuple[Link, int] | None = None
 
     def survey(self, number: int, extra_bits: int) -> None:
-        """Take on the channel's law and the size of the uncoded arrays in a round."""
+        """Tell the method a round's law and uncoded bits, and choose who is left out."""
         self.link = link = self.link.in_round(number)
         if self._surveyed and self._surveyed[0] is link and self._surveyed[1] == extra_bits:
             return
@@ -99,11 +99,11 @@ class Server:
         )
 
     def state_of_devices(self, cohort: Cohort) -> dict[str, Values]:
-        """The rest of a checkpoint. It can be had only between rounds."""
+        """The devices' part of a checkpoint. It can be fetched only between rounds."""
         return _under("devices/", self.device_states.collect(cohort))
 
     def restore(self, state: Mapping[str, Values]) -> None:
-        """Go on from a checkpoint's arrays."""
+        """Load the state from a checkpoint's arrays."""
         keyed = {ast.literal_eval(key): array for key, array in _part("keyed/", state).items()}
         self.method.state = _part("method/", state) | keyed
         self.optimiser.state = _part("optimiser/", state)
@@ -124,7 +124,7 @@ class Server:
         return False
 
     def shown(self, reports: Mapping[int, Report]) -> Mapping[int, Report]:
-        """The reports as the plan may depend on them."""
+        """The reports that the method is shown when it plans. Here they are the true ones."""
         return reports
 
     def estimate(

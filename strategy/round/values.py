@@ -29,6 +29,7 @@ class Round:
     fade: Values | None = None
     """The estimate of each base packet's fade. Only a method that assumes it is told."""
     max_weight: float | None = None
+    """`server.max_weight`, the bound that `bounded` keeps to."""
 
     @property
     def known_fade(self) -> Values:
@@ -75,7 +76,7 @@ class Arrival:
     base: bytes
     """The base packet."""
     refinement: bytes | None
-    """None if it was lost or not sent."""
+    """The refinement, or None if it was lost or not sent."""
     weight: float
     """Its share of the examples."""
     q: float
