@@ -15,6 +15,7 @@ WINDOW, RENEWED_EVERY = 100, 10
 # A link's level has shifted, as when a blockage begins or ends, if the mean of its last gains is
 # this many decibels and standard errors off. A shift needs that many gains on each side.
 _SHIFT_DB, _SHIFT_ERRORS, _SHIFT_GAINS = 6.0, 5.0, 3
+_SHIFT_SPANS = (10, 15, 20, 25, 30, 40, 55, 75, WINDOW)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +36,10 @@ class Trace(ChannelModel):
 
     def in_round(self, number: int) -> "Trace":
         """The trace as it is known before that round."""
-        latest = replace(self, seen=number - 1)
-        if min(map(len, latest._past_db)) >= RENEWED_EVERY:  # A young law is renewed in each round.
-            latest = replace(self, seen=latest.seen - latest.seen % RENEWED_EVERY)
+        latest, since_renewal = replace(self, seen=number - 1), (number - 1) % RENEWED_EVERY
+        # A young law is renewed in each round.
+        if min(map(len, latest._past_db)) - since_renewal >= RENEWED_EVERY:
+            latest = replace(self, seen=latest.seen - since_renewal)
         return self if latest.seen == self.seen else latest
 
     def path_gain_db(self, cell: Cell, seed: int) -> Values:
@@ -88,7 +90,18 @@ class Trace(ChannelModel):
 
 
 def _since_last_shift(gains_db: Values) -> Values:
-    """The gains since the last shift of level, which is where Student's t is largest."""
+    """The gains since the last shift of level. It is sought among the latest ones first.
+
+    In a long past, the spread that earlier blockages leave would hide it.
+    """
+    for span in _SHIFT_SPANS:
+        if len(kept := _cut_at_shifts(gains_db[-span:])) < len(gains_db[-span:]):
+            return kept
+    return gains_db
+
+
+def _cut_at_shifts(gains_db: Values) -> Values:
+    """The gains after the cut at which Student's t is largest, again until none stands out."""
     while (count := len(gains_db)) >= 2 * _SHIFT_GAINS:
         before = np.arange(_SHIFT_GAINS, count - _SHIFT_GAINS + 1)
         sizes, centred = before * (count - before) / count, gains_db - gains_db.mean()

@@ -98,6 +98,17 @@ def test_a_traces_law_follows_a_shift_of_level_within_three_rounds():
     assert level[100:] == pytest.approx(gains[:44, 100:].mean(axis=0))
 
 
+def test_it_does_so_after_earlier_blockages_too_and_never_falls_back():
+    gains = np.random.default_rng(0).normal(0, 3, (70, 20))
+    gains[10:20] -= 30
+    gains[30:40] -= 30
+    gains[50:] -= 30
+    gains[:, 0] = -30 * (np.arange(70) >= 58)
+    for number in range(55, 71):
+        level = Trace(gains).in_round(number).path_gain_db(None, 0)
+        assert level[1:] == pytest.approx(-30, abs=5) and (number < 62 or level[0] == -30)
+
+
 def test_under_the_papers_rule_a_traces_law_rests_on_all_of_its_past():
     Path("t.csv").write_text(
         "round,device,gain_db\n" + "".join(f"{n},0,{-130 + 30 * (n > 10)}\n" for n in range(1, 22))
