@@ -58,7 +58,7 @@ def refuse_unavailable(settings: Settings) -> None:
 
 
 def _refuse_unreachable(address: str) -> None:
-    """Ray would try for many minutes, and say nothing."""
+    """Refuse an address at which no cluster listens. Ray would try for minutes in silence."""
     host, _, port = address.removeprefix("ray://").rpartition(":")
     try:
         if port.isdecimal():  # Or it is `auto`, which fails at once.

@@ -70,7 +70,7 @@ def launch(settings: Settings, progress: bool) -> tuple[Path, dict[str, Any]]:
 def local_cohort(
     settings: Settings, trainer: Trainer, server: Server, stop: Callable[[], bool]
 ) -> LocalCohort:
-    """Workers are processes where forking is safe and there are cores to use."""
+    """The local engine's devices. Its workers are processes where forking is safe and pays."""
     devices = settings.devices or DEFAULT_DEVICES
     values = settings.rounds * server.sample_size(devices) * server.layout.length
     papers_codec = type(server.codec) in (SignModulusCodec, WholeCodec)
@@ -84,7 +84,7 @@ def local_cohort(
 
 
 def _refuse_flower_overrides(method: type) -> None:
-    """The local engine sends no Flower messages, and would skip these in silence."""
+    """Refuse a method that replaces Flower's calls, which the local engine never makes."""
     for name in ("configure_train", "aggregate_train"):
         if getattr(method, name) is not getattr(UplinkStrategy, name):
             raise SettingError(

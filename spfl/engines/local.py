@@ -23,7 +23,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 class LocalCohort(Cohort):
-    """It holds the devices' memories, so a worker that hangs or crashes costs only one answer."""
+    """Devices in this process. Their memories stay here, so a lost worker costs only one answer."""
 
     def __init__(
         self,
@@ -62,7 +62,7 @@ class LocalCohort(Cohort):
     def ask(
         self, step: str, messages: Mapping[int, Any], model: Model | None = None
     ) -> Answers[Any]:
-        """Devices queue for the workers, so each one's time counts from its own start."""
+        """Share the devices' steps among the workers. Each one's time counts from its own start."""
         if step == UPLOAD and self._packed_early:
             done = {d: self._call((step, None), (self._memories[d], messages[d])) for d in messages}
             return Answers({d: self._kept(step, d, result) for d, result in done.items()}, {})
@@ -117,7 +117,7 @@ class LocalCohort(Cohort):
 
 
 def keep_freed_memory() -> None:
-    """glibc hands large blocks back to the system, and faulting them in again slows each step."""
+    """Have glibc keep large freed blocks, since faulting them in again slows each step."""
     if platform.libc_ver()[0] == "glibc":
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)

@@ -58,7 +58,8 @@ class NodeRules:
                 )
 
     def _require_idle_key(self, key: bytes) -> None:
-        """Flower lists a crashed node for a minute, and would turn its successor away for good."""
+        """Have a node wait while its key is online. Flower lists a crashed node for a minute,
+        and would turn its successor away for good."""
         for node in self.state.get_node_info(statuses=[NodeStatus.ONLINE]):
             if node.public_key == key:
                 log(WARNING, "A new node with the key of %s waits for the old one.", node.name)

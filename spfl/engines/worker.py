@@ -46,7 +46,7 @@ class _ToProcess:
 
 
 class _ToThread(_ToProcess):
-    """Threads share the value itself, in a list. The pipe only wakes the other end."""
+    """One end of a pipe between threads. The value lies in a list, and the pipe only wakes."""
 
     def send(self, value: Any) -> None:
         self._shared.append(value)
@@ -112,7 +112,7 @@ class Worker:
 
 
 def _ignore_signals_and_drop_the_lock() -> None:
-    """The server alone decides when a run stops, and holds its folder."""
+    """Leave Ctrl-C and the folder's lock to the server, which decides when a run stops."""
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
     for file in psutil.Process().open_files():
@@ -128,7 +128,7 @@ def _serve(work: Work, line: _ToProcess, progress: Values) -> None:
 
 
 def _results(work: Work, progress: Values, shared: Any, jobs: list[Any]) -> list[Any]:
-    """A function of its own, so that an idle worker holds on to nothing."""
+    """The results of a batch. As a function of its own, it leaves an idle worker no arrays."""
     results = []
     for place, job in enumerate(jobs):
         progress[:] = place, time.monotonic()
