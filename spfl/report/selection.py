@@ -1,5 +1,6 @@
 """Choose the runs that a report counts, and work out what was varied among them."""
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -60,12 +61,16 @@ def _varied(runs: list[Run]) -> list[str]:
 def _outdated(runs: list[Run]) -> dict[str, str]:
     """By name, the runs that read an input before it changed, each with the reason.
 
-    The input counts as it is now. Where no run has it so, the newest run decides.
+    The run with the fewest inputs that differ from today's is right, and of several the newest. So
+    an input that cannot be read here, such as the untrained model, follows those that can.
     """
-    found, inputs = {}, fingerprint.Inputs()
-    for name, among in _disagreeing(runs):
-        now = _present(name, among[0], inputs)
-        right = max(among, key=lambda r: (r.inputs[name] == now, fingerprint.recency(r.path)))
+    found, inputs, disputed = {}, fingerprint.Inputs(), list(_disagreeing(runs))
+    stale = Counter[str]()
+    for name, among in disputed:
+        if (now := _present(name, among[0], inputs)) is not None:
+            stale.update(run.name for run in among if run.inputs[name] != now)
+    for name, among in disputed:
+        right = max(among, key=lambda run: (-stale[run.name], fingerprint.recency(run.path)))
         for run in among:
             if not identity.alike(name, run.inputs[name], right.inputs[name]):
                 found[run.name] = f"It is out of date. Its {name} is not that of {right.name}."
