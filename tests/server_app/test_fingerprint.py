@@ -35,7 +35,7 @@ def write_code(activation="ReLU"):
     [
         (lambda: write_data(train_shift=1), "the training data changed"),
         (lambda: write_data(test_shift=1), "the test data changed"),
-        (lambda: write_code("Tanh"), "the code of parts changed"),
+        (lambda: write_code("Tanh"), "the code of parts and the untrained model changed"),
     ],
 )
 def test_resume_says_what_changed_and_touches_nothing(change, said):
