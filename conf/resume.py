@@ -1,11 +1,11 @@
 """Work out the settings of a run, which may continue an earlier one."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from spfl.conf import compose
-from spfl.conf.schema import PATHS, Settings
+from spfl.conf.schema import INPUT_PATHS, OWN_APP, PATHS, Settings
 from spfl.conf.settings_file import dotted, read_settings
 from spfl.errors import SettingError
 
@@ -25,6 +25,8 @@ def resolve(overrides: compose.Overrides, config_dirs: Sequence[str] = ()) -> Se
         return compose.check(values)
 
     saved = read_settings(Path(located.out) / CONFIG)
+    if saved["model.name"] == OWN_APP:
+        raise SettingError(f"{located.out} is the record of a Flower app. Run that app again.")
     typed = set(dotted(overrides))
     typed |= {f"{group}.{key}" for group in typed for key in ("name", "_target_")}
     given = {n: v for n, v in values.items() if n in typed or n not in defaults or v != defaults[n]}
@@ -37,7 +39,17 @@ def resolve(overrides: compose.Overrides, config_dirs: Sequence[str] = ()) -> Se
     here = Path(located.workdir)
     given |= {n: str(here / Path(str(given[n])).expanduser()) for n in PATHS if given.get(n)}
     stays = "workdir" not in given and Path(saved["workdir"]).is_dir()
+    for name, path in moved_paths(saved, located.workdir).items():
+        if Path(path).exists() and not Path(saved[name]).exists():
+            saved[name] = path
     return compose.check(saved | given | {"workdir": saved["workdir"] if stays else str(here)})
+
+
+def moved_paths(saved: Mapping[str, Any], workdir: str) -> dict[str, str]:
+    """Where a stored run's input files are, if its whole project has been moved to `workdir`."""
+    old = Path(saved.get("workdir") or ".")
+    paths = {name: Path(str(saved[name])) for name in INPUT_PATHS if saved.get(name)}
+    return {n: str(workdir / p.relative_to(old)) for n, p in paths.items() if p.is_relative_to(old)}
 
 
 def refusal(out: str, changed: dict[str, tuple[Any, Any]]) -> SettingError:

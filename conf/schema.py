@@ -30,7 +30,8 @@ READABLE_VERSIONS = ("1", "2", "3")
 OWN_APP = "flower_app"
 """The model's name in the folder of another Flower app, whose model and data are its own."""
 
-PATHS = ("out", "workdir", "data.root", "channel.cell_file", "channel.trace_file")
+INPUT_PATHS = ("data.root", "channel.cell_file", "channel.trace_file")
+PATHS = ("out", "workdir", *INPUT_PATHS)
 
 
 class Options(Group):

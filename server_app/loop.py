@@ -60,7 +60,7 @@ class Run:
         """Mark the folder as unfinished, under the present settings."""
         folder.reopen(self.path)
         folder.write_config(self.path / CONFIG, self.settings)
-        if fingerprint.stored(self.path) is None:
+        if not (self.path / fingerprint.FINGERPRINT).exists():
             fingerprint.store(self.path, self._inputs)
 
     def train(self, cohort: Cohort, play: Player, watch: Watcher) -> dict[str, Any]:

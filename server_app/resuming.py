@@ -21,7 +21,7 @@ def starting_point(
     path: Path, settings: Settings, evaluator: Evaluator, inputs: identity.Fingerprint
 ) -> Checkpoint:
     """The checkpoint in `path`, or the untrained model if there is none. Nothing is written."""
-    refusal, before = f"Cannot resume {path}:", fingerprint.stored(path)
+    refusal, before = f"Cannot resume {path}:", fingerprint.stored(path, settings.workdir)
     if before is None and not (path / CHECKPOINT).exists():
         return Checkpoint(0, evaluator.initial)
     if changed := identity.changes(before or {}, inputs):

@@ -108,7 +108,7 @@ class Rows:
         reached = milestones(pd.read_csv(job.path / ROUNDS))
         row["milestones"] = " ".join(":".join(f"{v:.6g}" for v in point) for point in reached)
         row["warnings"] = "\n".join(facts.get("warnings", ()))
-        inputs = fingerprint.stored(job.path) or {}
+        inputs = fingerprint.stored(job.path, job.settings.workdir) or {}
         if identity.VERSION not in inputs:  # An old run, which was found to be still right.
             inputs = self._inputs.of(job.settings)
         row["format_version"] = str(FORMAT_VERSION)

@@ -176,7 +176,7 @@ def _identity(path: Path) -> tuple[dict[str, Any], identity.Fingerprint]:
             settings[key] = shown(identity.plain(value))
     if "data.root" not in identity.fixed(settings):
         del settings["data.root"]
-    inputs = {identity.VERSION: "1"} | (fingerprint.stored(path) or {})
+    inputs = {identity.VERSION: "1"} | (fingerprint.stored(path, settings["workdir"]) or {})
     if settings["channel.cell_file"] is None:  # Format 2 also hashed a cell that the seed drew.
         inputs.pop(identity.CELL, None)
     # Objects of a script or notebook share names such as `lambda`, so their hash joins the name.

@@ -14,6 +14,7 @@ from spfl.conf.settings_file import dotted
 from spfl.readers.radio_files import read_cell, read_trace
 from spfl.store import folder, identity
 from spfl.store.identity import DATA, MODEL, SEED_0_DATA, Fingerprint
+from spfl.store.migration import migrated_fingerprint
 from spfl.usercode import own_code
 from spfl.usercode.targets import locate
 
@@ -102,10 +103,11 @@ def of(settings: Settings, loaded: "Loaded") -> Fingerprint:
     return Inputs().here(settings, loaded, model=True)
 
 
-def stored(path: Path) -> Fingerprint | None:
+def stored(path: Path, workdir: str) -> Fingerprint | None:
     """A stored run's fingerprint. A folder of format 1 has none."""
-    file = path / FINGERPRINT
-    return folder.read_json(file).get("inputs", {}) if file.exists() else None
+    if not (file := path / FINGERPRINT).exists():
+        return None
+    return migrated_fingerprint(folder.read_json(file).get("inputs", {}), workdir)
 
 
 def store(path: Path, fingerprint: Fingerprint) -> None:

@@ -19,10 +19,10 @@ from filelock import FileLock, SoftFileLock, Timeout
 
 from spfl.conf import compose
 from spfl.conf.resume import CONFIG, refusal
-from spfl.conf.schema import FORMAT_VERSION, READABLE_VERSIONS, Settings
-from spfl.conf.settings_file import read_settings
+from spfl.conf.schema import FORMAT_VERSION, INPUT_PATHS, READABLE_VERSIONS, Settings
+from spfl.conf.settings_file import dotted, read_settings
 from spfl.errors import SpflError
-from spfl.store.identity import changed_settings
+from spfl.store.identity import fixed
 
 SUMMARY = "summary.json"
 FAILURE = "failure.json"
@@ -109,9 +109,17 @@ def write_config(path: Path, settings: Settings) -> None:
         scratch.write_text(yaml.safe_dump(tree, sort_keys=False, allow_unicode=True), "utf-8")
 
 
-def read_config(path: Path, workdir: str | None) -> Settings:
-    """The checked settings of the run in a folder. `workdir` takes the place of the stored one."""
-    return compose.check(read_settings(path / CONFIG) | ({"workdir": workdir} if workdir else {}))
+def changed_settings(path: Path, settings: Settings) -> dict[str, tuple[Any, Any]]:
+    """The stored and the new value of each setting that differs and may not change on resume.
+
+    An input file may have moved, since the fingerprint checks what it holds.
+    """
+    stored, new = read_settings(path / CONFIG), dotted(settings.plain())
+    stored |= {
+        name: new[name] for name in ("workdir", *INPUT_PATHS) if stored.get(name) and new[name]
+    }
+    was, now = fixed(dotted(compose.check(stored).plain())), fixed(new)
+    return {n: (was.get(n), now.get(n)) for n in was | now if was.get(n) != now.get(n)}
 
 
 def is_earlier(path: Path) -> bool:
@@ -210,7 +218,7 @@ def refuse_taken(settings: Settings) -> None:
     if not path.is_dir():
         raise SpflError(f"out={path} is a file. Name a folder.")
     if settings.resume and (path / CONFIG).exists():
-        if changed := changed_settings(read_config(path, settings.workdir), settings):
+        if changed := changed_settings(path, settings):
             raise refusal(settings.out, changed)
     elif (path / CONFIG).exists():
         with locked(path):

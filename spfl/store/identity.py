@@ -72,12 +72,6 @@ def within(name: str, groups: Sequence[str]) -> bool:
     return any(name == group or name.startswith(f"{group}.") for group in groups)
 
 
-def changed_settings(old: Settings, new: Settings) -> dict[str, tuple[Any, Any]]:
-    """The old and the new value of each setting that differs and may not change on resume."""
-    was, now = fixed(dotted(old.plain())), fixed(dotted(new.plain()))
-    return {n: (was.get(n), now.get(n)) for n in was | now if was.get(n) != now.get(n)}
-
-
 def changes(old: Fingerprint, new: Fingerprint) -> list[str]:
     """The inputs that are known to differ between a stored fingerprint and today's."""
     unknown = [SEED_0_DATA, *unrecorded(old, new)]

@@ -1,17 +1,18 @@
-"""Bring the state in a checkpoint of format 1 or 2 up to today's format.
+"""Bring the checkpoint and the fingerprint of a run of format 1 or 2 up to today's format."""
 
-Those kept the arrays of the method, the optimiser and the devices under one set of names.
-"""
-
+import hashlib
 import json
 import re
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 
 import numpy as np
 from safetensors.numpy import load
 
 from spfl.channel.vectors import Values
 from spfl.protocol import wire
+from spfl.store.identity import CODE, VERSION, Fingerprint
+from spfl.usercode import sources
 
 _DEVICES = "uplink-devices/"
 # For each of our classes that keeps a state: the prefix that it now has, and the names that it had.
@@ -22,12 +23,40 @@ _OURS = {
     "AirCompStrategy": ("aircomp", "left out"),
     "FedTOEStrategy": ("fedtoe", "cut"),
 }
+# Names that a user's method had to change for format 3: today's, as a pattern, and the old one.
+_RENAMED = {
+    rb"\bthis_round\b": b"now",
+    rb"\bbase_bits\b": b"sign_bits",
+    rb"\brefinement_bits\b": b"modulus_bits",
+    rb"\bsquared-norm\b": b"energy",
+    rb"\bsquared_norm\b": b"energy",
+    rb"(?<=\.)base\b|\bbase(?==)": b"first",
+    rb"(?<=\.)refinement\b|\brefinement(?==)": b"second",
+}
+
+
+def migrated_fingerprint(stored: Fingerprint, workdir: str) -> Fingerprint:
+    """The fingerprint, with today's hash for each module that has only taken the new names."""
+    found = dict(stored)
+    for name in (name for name in stored if name.startswith(CODE) and VERSION not in stored):
+        module = name.removeprefix(CODE)
+        with suppress(KeyError, OSError):  # The module is gone.
+            file = sources.reached_from(module, workdir)[module]
+            spellings = {file.read_bytes().replace(b"\r\n", b"\n")}
+            for new, old in _RENAMED.items():  # It may have had some of the new names already.
+                spellings |= {re.sub(new, old, text) for text in spellings}
+            if stored[name] in (hashlib.sha256(text).hexdigest() for text in spellings):
+                found[name] = sources.digest(file)
+    return found
 
 
 def migrated_state(
     state: Mapping[str, Values], classes: Collection[str], with_optimiser: bool
 ) -> dict[str, Values]:
-    """`classes` are those of ours that the run's method descends from."""
+    """A checkpoint's arrays under the prefix of their owner: method, optimiser or devices.
+
+    Before format 3 they shared one set of names. `classes` are the method's built-in ancestors.
+    """
     moved = {}
     for name, array in state.items():
         if name.startswith(_DEVICES):

@@ -11,9 +11,9 @@ from typing import Any
 
 from spfl.conf import compose
 from spfl.conf.migration import formers
-from spfl.conf.resume import CONFIG
-from spfl.conf.schema import Settings
-from spfl.conf.settings_file import dotted
+from spfl.conf.resume import CONFIG, moved_paths
+from spfl.conf.schema import INPUT_PATHS, Settings
+from spfl.conf.settings_file import dotted, read_settings
 from spfl.errors import SpflError
 from spfl.store import fingerprint, folder, identity
 from spfl.store.new_defaults import deciding
@@ -44,7 +44,10 @@ class RunFolders:
         self._out, self._inputs = out, inputs
         self._workdir = None if "workdir" in swept else wanted[0][0].workdir
         self._asked = defaultdict[str, list[tuple[dict[str, Any], Sequence[str]]]](list)
+        self._files = set[str | None]()
+        """The input files that the command names."""
         for run, ignores in wanted:
+            self._files |= {run.data.root, run.channel.cell_file, run.channel.trace_file}
             if (pair := (_newer(run), ignores)) not in self._asked[run.method.name]:
                 self._asked[run.method.name].append(pair)
         self._swept = [name for name in swept if name in identity.FREE and name != "rounds"]
@@ -111,7 +114,7 @@ class RunFolders:
         """Each run as the command would ask for it today, and the new defaults that outdate it."""
         for config in sorted(configs):
             with suppress(SpflError):  # It is no run of ours, or its method or cell is gone.
-                settings = folder.read_config(config.parent, self._workdir)
+                settings = self._in_this_project(read_settings(config))
                 had, outdating = _newer(settings), []
                 if folder.is_earlier(config.parent) and (kin := self._asked[settings.method.name]):
                     agreement = [sum(now.get(n) == had[n] for n in had) for now, _ in kin]
@@ -120,8 +123,16 @@ class RunFolders:
                     outdating = deciding(had, settings, ignores, self._inputs)
                 yield Job(settings, config.parent, self._mark(settings)), outdating
 
+    def _in_this_project(self, stored: dict[str, Any]) -> Settings:
+        """A stored run's settings, with the paths of this command if its project has moved."""
+        workdir = self._workdir or stored.get("workdir", ".")
+        for name, path in moved_paths(stored, workdir).items():
+            if path in self._files and stored[name] not in self._files:
+                stored[name] = path
+        return compose.check(stored | {"workdir": workdir})
+
     def _changed_inputs(self, job: Job) -> list[str]:
-        old = fingerprint.stored(job.path) or {}
+        old = fingerprint.stored(job.path, job.settings.workdir) or {}
         if not old and not (job.path / ROUNDS).exists():  # It never began.
             return []
         changed = self._inputs.changed_since(old, job.settings)
@@ -132,12 +143,14 @@ class RunFolders:
     def _adopt(self, job: Job) -> None:
         """Register a run that is still right, and update an old one's fingerprint and settings."""
         self._paths.setdefault(job.mark, job.path)
-        if self._inputs.unrecorded_in(fingerprint.stored(job.path) or {}, job.settings):
+        old = fingerprint.stored(job.path, job.settings.workdir) or {}
+        if self._inputs.unrecorded_in(old, job.settings):
             fingerprint.store(job.path, self._inputs.of(job.settings))
-        if folder.is_earlier(job.path):
-            stored = folder.read_config(job.path, job.settings.workdir)
-            if identity.changed_settings(stored, job.settings):
-                folder.write_config(job.path / CONFIG, job.settings)
+        stored = identity.fixed(read_settings(job.path / CONFIG))
+        now = dotted(job.settings.plain())
+        outdated = folder.is_earlier(job.path) and folder.changed_settings(job.path, job.settings)
+        if outdated or any(stored[name] != now[name] for name in INPUT_PATHS if name in stored):
+            folder.write_config(job.path / CONFIG, job.settings)
 
     def _mark(self, settings: Settings) -> str:
         """A digest of the settings that decide the result, and of any others that are swept."""

@@ -22,7 +22,7 @@ from spfl.usercode.imports import IMPORTER
 WORDS = ["rounds=2", "devices=2", "workers=1", "channel=ideal", "method=dds", "partition=iid"]
 OWN = [*WORDS, "data=npz", "data.root=d.npz", "model._target_=started.make"]
 NET = """
-import numpy as np, torch
+import time, numpy as np, torch
 def make(kind="parameter", notes=None, bias="yes"):
     layer, start = torch.nn.Linear(2, 2, bias=bool(bias)), torch.tensor(np.load("start.npy"))
     if kind == "parameter":
@@ -33,8 +33,15 @@ def make(kind="parameter", notes=None, bias="yes"):
         layer.register_buffer("extra", start, persistent=False)
     elif kind == "attribute":
         layer.extra = start
+    elif kind == "array":
+        layer.extra = start.numpy()
+    elif kind == "number":
+        layer.extra = torch.nn.Dropout(float(start[0, 0]) / 2)
+    elif kind == "layer":
+        layer.extra = torch.nn.Tanh() if start[0, 0] == 1 else torch.nn.Sigmoid()
     elif kind == "unseeded":
         layer.weight.data = torch.tensor(np.random.default_rng().random((2, 2), "f4"))
+        layer.built_at = time.time() + 1e6 * float(start[0, 0])
     return layer
 """
 DATASET = """
@@ -76,13 +83,15 @@ def reported(folder="runs"):
     ).run.tolist()
 
 
-@pytest.mark.parametrize("kind", ["parameter", "frozen", "buffer", "attribute"])
-def test_the_fingerprint_sees_each_kind_of_tensor(kind):
+@pytest.mark.parametrize(
+    "kind", ["parameter", "frozen", "buffer", "attribute", "array", "number", "layer"]
+)
+def test_the_fingerprint_sees_each_part_of_a_model(kind):
     assert changes_after(lambda: write_start(1.001), f"model.kind={kind}") == ["untrained model"]
 
 
-def test_it_ignores_weights_that_no_seed_repeats():
-    assert changes_after(lambda: None, "model.kind=unseeded") == []
+def test_it_ignores_values_that_no_seed_repeats():
+    assert changes_after(lambda: write_start(2), "model.kind=unseeded") == []
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16])
@@ -173,6 +182,31 @@ def test_all_four_follow_the_version_of_the_method(launcher, monkeypatch):
     assert reported()[1] == ["a"]
 
 
+@pytest.mark.parametrize("relocate", [shutil.move, shutil.copytree])
+def test_a_project_in_another_place_keeps_its_runs(relocate, launcher, monkeypatch, tmp_path):
+    Path("cell.csv").write_text("device,distance_m\n0,50\n1,80\n")
+    shutil.copytree(".", "old", ignore=shutil.ignore_patterns("old"))
+    words = [*OWN, "channel.cell_file=cell.csv"]
+    monkeypatch.chdir("old")
+    assert main(["sweep", *words, "out=s"]) == 0
+    spfl.run(*words, rounds=1, out="part")
+    relocate(tmp_path / "old", tmp_path / "new")
+    monkeypatch.chdir(tmp_path / "new")
+    assert main(["sweep", *words, "seed=0,1", "out=s"]) == 0 and len(launcher.made) == 2
+    assert pd.read_csv("s/means.csv").seeds.tolist() == [2]
+    resumed = spfl.run(resume=True, out="part", rounds=2).summary["model_sha256"]
+    assert resumed == pd.read_csv("s/results.csv").model_sha256[0]
+
+
+def test_resume_takes_a_file_under_another_name_only_if_it_holds_the_same():
+    spfl.run(*OWN, rounds=1, out="run")
+    Path("d.npz").rename("same.npz")
+    write_data(flipped=True)
+    assert spfl.run("data.root=same.npz", resume=True, out="run", rounds=2).summary["rounds"] == 2
+    with pytest.raises(spfl.SpflError, match="training data changed"):
+        spfl.run("data.root=d.npz", resume=True, out="run", rounds=3)
+
+
 def test_a_sweep_whose_inputs_are_broken_is_refused_and_keeps_its_runs(capsys):
     assert main(["sweep", *OWN, "out=s"]) == 0
     Path("start.npy").unlink()
@@ -208,6 +242,14 @@ def test_a_report_takes_the_data_as_it_is_now_and_else_the_newest_run():
     os.utime("runs/a/fingerprint.json", (0, 0))  # As a copy may leave it.
     assert reported()[1] == ["a"]
     assert "b: It is out of date" in Path("runs/report.html").read_text("utf-8")
+
+
+def test_a_report_follows_a_weights_file_that_was_put_back():
+    for name, scale in ("a", 1), ("b", 2):
+        write_start(scale)
+        spfl.run(*OWN, "model.notes=start.npy", out=f"runs/{name}")
+    write_start(1)
+    assert reported()[1] == ["a"]
 
 
 @pytest.mark.parametrize("drawn", [0, 1])

@@ -1,5 +1,6 @@
 """Runs, sweeps and comparisons of format 2 open, and stand in for new ones while still right."""
 
+import hashlib
 import json
 import re
 import shutil
@@ -132,7 +133,7 @@ def as_format_2(out):
     for config in Path(out).rglob("config.yaml"):
         text = re.sub(f"  ({newer}): .*\n", "", config.read_text())
         config.write_text(re.sub("format_version: .*", "format_version: 2", text))
-        inputs = identity.in_format_2(fingerprint.stored(config.parent))
+        inputs = identity.in_format_2(fingerprint.stored(config.parent, "."))
         fingerprint.store(config.parent, inputs)
     for file in Path(out).glob("runs.csv"):
         rows = pd.read_csv(file, dtype=str).drop(columns="format_version")
@@ -150,6 +151,25 @@ def test_its_first_rounds_show_whether_an_old_run_had_todays_weights(replaced, l
         step("s"), step("c")
         np.save("start.npy", np.arange(10, dtype="f4") * replaced)
     assert len(launcher.made) == (4 if replaced else 2)
+
+
+def test_a_method_that_took_only_the_new_names_keeps_its_runs(launcher):
+    upgraded = (ROOT / "examples/new_method/by_norm.py").read_text()
+    Path("upgraded.py").write_text(upgraded)
+    words = [*WORDS, "method._target_=upgraded.ByNorm", "server.max_weight=null"]
+    assert main(["sweep", *words, "out=s"]) == 0
+    as_format_2("s")
+    [run] = Path("s").glob("run-*")
+    released = upgraded.replace("squared-norm", "energy").replace("base_bits", "sign_bits")
+    code = {"code of upgraded": hashlib.sha256(released.encode()).hexdigest()}
+    fingerprint.store(run, fingerprint.stored(run, ".") | code)
+    shutil.copytree(run, "part")
+    assert main(["sweep", *words, "seed=0,1", "out=s"]) == 0 and len(launcher.made) == 2
+    assert pd.read_csv("s/means.csv").seeds.tolist() == [2]
+    assert spfl.run(resume=True, out="part", rounds=3).summary["rounds"] == 3
+    Path("upgraded.py").write_text(upgraded.replace("1e-30", "1e-3"))
+    with pytest.raises(spfl.SpflError, match="the code of upgraded changed"):
+        spfl.run(resume=True, out="part", rounds=4)
 
 
 @pytest.mark.filterwarnings("ignore:.* test inputs are trained on")

@@ -1,4 +1,5 @@
 import json
+import os
 import re
 from pathlib import Path
 
@@ -54,7 +55,7 @@ def test_a_sweep_is_killed_started_again_and_ends_in_a_report(capsys):
     finally:
         process.kill()
     process.wait()
-    wait_until(lambda: not [p for p in alive(family) if "run" in _words(p)])
+    wait_until(lambda: not alive(family))
     assert not (broken / "summary.json").exists()
     then, head = finished.stat().st_mtime_ns, (broken / "rounds.csv").read_text().splitlines()[:2]
 
@@ -71,18 +72,11 @@ def test_a_sweep_is_killed_started_again_and_ends_in_a_report(capsys):
     assert summary(broken)["model_sha256"] == summary(finished.parent)["model_sha256"]
 
 
-def _words(process):
-    try:
-        return process.cmdline()
-    except psutil.NoSuchProcess:
-        return []
-
-
 def test_failures_are_listed_and_not_even_a_dead_launcher_stops_the_rest(monkeypatch, capsys):
     Path("fated.py").write_text(MODEL)
     Path("site").mkdir()
     Path("site/sitecustomize.py").write_text(STRICT_ARGPARSE)
-    monkeypatch.setenv("PYTHONPATH", str(Path("site").absolute()))
+    monkeypatch.setenv("PYTHONPATH", str(Path("site").absolute()), prepend=os.pathsep)
     words = "model.fate=crash,orphan,diverge", "rounds=3", "hydra.launcher.n_jobs=1"
     assert main([*FATED, *words, "out=my sweep"]) == 1
     said = capsys.readouterr().err

@@ -22,6 +22,11 @@ PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 CORE = [need for need in PROJECT["dependencies"] if not need.startswith("torchvision")]
 
 
+@pytest.fixture(autouse=True)
+def no_python_path(monkeypatch):
+    monkeypatch.delenv("PYTHONPATH", raising=False)
+
+
 def run(*words):
     done = subprocess.run(words, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
