@@ -1,7 +1,8 @@
 """From what users type to checked settings. Hydra goes no further than this package."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -126,20 +127,28 @@ def _composed(chosen: Iterable[tuple[str, str]], config_dirs: Sequence[str]) -> 
     if config_dirs:
         quoted = (str(Path(folder).absolute()).replace("'", "\\'") for folder in config_dirs)
         words.append("hydra.searchpath=[" + ",".join(f"'file://{path}'" for path in quoted) + "]")
-    callers = GlobalHydra.instance().hydra  # The caller may itself be a Hydra application.
-    GlobalHydra.instance().clear()
     try:
-        with initialize_config_dir(str(HERE), version_base="1.3"):
+        with own_hydra():
             tree = OmegaConf.to_container(compose("config", words), resolve=True)
     except (HydraException, OmegaConfBaseException, YAMLError, UnicodeError) as error:
         raise SettingError(f"The YAML cannot be composed: {' '.join(str(error).split())}") from None
-    finally:
-        GlobalHydra.instance().hydra = callers
     assert isinstance(tree, dict)
     return dotted(tree)
 
 
 _built_in = lru_cache(_composed)
+
+
+@contextmanager
+def own_hydra() -> Iterator[None]:
+    """Set Hydra up for our YAML files. The caller may itself be a Hydra application."""
+    callers = GlobalHydra.instance().hydra
+    GlobalHydra.instance().clear()
+    try:
+        with initialize_config_dir(str(HERE), "spfl", version_base="1.3"):
+            yield
+    finally:
+        GlobalHydra.instance().hydra = callers
 
 
 def check(values: Overrides) -> Settings:
@@ -149,14 +158,14 @@ def check(values: Overrides) -> Settings:
         for name, value in values.items()
         if name != "sweep" and not name.startswith((SPACE, IGNORES))
     }
-    workdir = _absolute(Path.cwd(), values.get("workdir") or ".")
+    workdir = absolute(Path.cwd(), values.get("workdir") or ".")
     values["workdir"] = workdir
     values.setdefault("data.root", "data")
     for name in PATHS:
         if values.get(name) == "":
             raise SettingError(f"{name} is empty. Give it a path.")
         if values.get(name) is not None:
-            values[name] = _absolute(Path(workdir), values[name])
+            values[name] = absolute(Path(workdir), values[name])
     tree = nested(values)
     settings = Settings.checked(tree)
     if settings.channel.target is not None:
@@ -184,7 +193,8 @@ def check(values: Overrides) -> Settings:
     return Settings.checked(tree)
 
 
-def _absolute(base: Path, path: object) -> str:
+def absolute(base: Path, path: object) -> str:
+    """A path as typed, from `base` and with `~` expanded. Links are kept."""
     return os.path.normpath(base / os.path.expanduser(str(path)))  # noqa: PTH111 (never raises)
 
 

@@ -40,15 +40,10 @@ def axes(words: Sequence[str]) -> Axes:
     return found
 
 
-def expand(given: Axes, file: str | None, config_dirs: Sequence[str]) -> list[compose.Overrides]:
-    """Each run's values, layered but unchecked."""
-    return [values for _, values in points(given, file, config_dirs)]
-
-
 def points(
     given: Axes, file: str | None, config_dirs: Sequence[str]
 ) -> list[tuple[compose.Overrides, compose.Overrides]]:
-    """For each run, its point of the grid and all of its values.
+    """For each run, its point of the grid and all of its values, unchecked.
 
     A preset's `sweep` holds grids, and what the user gives replaces their axes. An option such as
     method.compensation goes only to the methods that have it.

@@ -5,7 +5,15 @@ from functools import cache
 from typing import Any
 
 from spfl.conf.schema import DEFAULT_DEVICES, FORMAT_VERSION, Options, Settings
+from spfl.errors import SettingError
 from spfl.usercode.targets import locate
+
+
+def readable(version: object, where: object) -> int:
+    """A stored format version as a number. Raises an error if it is from a later release."""
+    if str(version) not in map(str, range(1, FORMAT_VERSION + 1)):
+        raise SettingError(f"{where} has format version {version}. Upgrade spfl to read it.")
+    return int(str(version))
 
 
 def defaults(method: str | None = None, workdir: str | None = None) -> dict[str, Any]:

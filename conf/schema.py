@@ -23,9 +23,7 @@ from spfl.conf.training import Task, Train
 from spfl.limits import MAX_BITS, MAX_DEVICES
 
 FORMAT_VERSION = 3
-"""Of a run's folder: its settings, tables, summary and checkpoint."""
-READABLE_VERSIONS = ("1", "2", "3")
-"""Each format only adds files and fields. `migration.py` fills in the settings that were added."""
+"""The format of a run's folder. The migrations in `conf` and `store` read the earlier ones."""
 
 OWN_APP = "flower_app"
 """The model's name in the folder of another Flower app, whose model and data are its own."""

@@ -7,13 +7,11 @@ from typing import Any
 
 import yaml
 
-from spfl.conf.migration import migrated
-from spfl.conf.schema import FORMAT_VERSION, READABLE_VERSIONS
+from spfl.conf.migration import migrated, readable
+from spfl.conf.schema import FORMAT_VERSION
 from spfl.errors import SettingError
 from spfl.readers.text import read_text
-
-# Below these, the keys are the user's own arguments, and their letter case matters.
-_VERBATIM = ("model.", "channel.args.", "data.args.", "data.partitioner.", "train.optimizer_args.")
+from spfl.usercode.own_code import ARGUMENT_GROUPS
 
 
 class _Loader(yaml.SafeLoader):
@@ -50,7 +48,7 @@ def dotted(tree: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:
 def canonical(name: str) -> str:
     """A setting's name in lower case, but for the user's own arguments."""
     name = name.strip()
-    for prefix in _VERBATIM:
+    for prefix in ARGUMENT_GROUPS:
         if name.lower().startswith(prefix) and name.lower() not in ("model.name", "model._target_"):
             return prefix + name[len(prefix) :]
     return name.lower()
@@ -73,6 +71,4 @@ def read_settings(path: str | Path) -> dict[str, Any]:
         if "\ufffd" in f"{name}{value}":
             raise SettingError(f"Settings file {path}: {name} is not UTF-8. Save it as UTF-8.")
     version = values.pop("format_version", FORMAT_VERSION)
-    if str(version) not in READABLE_VERSIONS:
-        raise SettingError(f"{path} has format version {version}. Upgrade spfl to read it.")
-    return migrated(values, int(version))
+    return migrated(values, readable(version, path))

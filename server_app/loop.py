@@ -41,7 +41,7 @@ class Run:
     ) -> None:
         self.settings, self.path = settings, path
         self._evaluator, self._server = evaluator, server
-        self._inputs = fingerprint.of(settings, evaluator.data)
+        self._inputs = fingerprint.Inputs().here(settings, evaluator.data, model=True)
         self._last = starting_point(path, settings, evaluator, self._inputs)
         state = self._last.state
         if self._last.version < 3:

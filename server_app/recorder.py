@@ -1,5 +1,6 @@
 """Write a run's folder from the records of its rounds, for spfl's own runs and for Flower apps."""
 
+import hashlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -47,7 +48,9 @@ class Recorder:
         """
         from spfl.store.picture import draw_run
 
-        facts = facts | {"model_sha256": folder.write_model(self._path, model)}
+        with folder.replacing(self._path / folder.MODEL) as scratch:
+            scratch.write_bytes(model)
+        facts = facts | {"model_sha256": hashlib.sha256(model).hexdigest()}
         draw_run(self._path, settings)
         warnings = facts.pop("warnings") + summary.warnings(
             settings, self.totals, server, self._last

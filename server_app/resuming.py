@@ -1,8 +1,6 @@
 """Where a run starts: at its folder's checkpoint, if it is still the same run."""
 
-import csv
 import math
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,7 +9,7 @@ from spfl.errors import SpflError
 from spfl.server_app.evaluation import Evaluator
 from spfl.store import fingerprint, identity
 from spfl.store.checkpoint import CHECKPOINT, Checkpoint
-from spfl.store.tables import ROUNDS, Table
+from spfl.store.tables import recorded
 
 # One model's loss on one set of examples differs among processors by far less than this share.
 _SAME_LOSS = 1e-4
@@ -45,7 +43,10 @@ def starting_point(
         raise SpflError(f"{refusal} the code of model._target_ now builds another model.")
     saved = replace(saved, model={name: saved.model[name] for name in evaluator.initial})
     for name, size in saved.table_sizes.items():
-        Table.refuse_short(path / name, size)
+        if size > ((path / name).stat().st_size if (path / name).exists() else 0):
+            raise SpflError(
+                f"{path / name} is shorter than the checkpoint recorded. Restore it to resume."
+            )
     # The loss that such a run recorded is no guide if its model changes its own weights.
     if identity.unrecorded(before or {}, inputs) and not (
         lacking or evaluator.alters_weights(saved.model)
@@ -54,14 +55,6 @@ def starting_point(
         if loss is not None and not same_loss(loss, evaluator.measure(saved.model)["loss"]):
             raise SpflError(f"{refusal} its test data or the model's frozen part has changed.")
     return saved
-
-
-def recorded(path: Path, column: str) -> dict[int, float]:
-    """By round, a figure of a stored run, wherever it was measured."""
-    with suppress(FileNotFoundError), (path / ROUNDS).open(encoding="utf-8") as file:
-        whole = (row for row in csv.DictReader(file) if None not in row.values())
-        return {int(row["round"]): float(row[column]) for row in whole if row[column]}
-    return {}
 
 
 def same_loss(one: float, other: float) -> bool:

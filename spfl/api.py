@@ -91,8 +91,7 @@ def run(
     from spfl.workload.seeding import plain_torch
 
     IMPORTER.forget_edited()
-    typed = Path(os.path.expanduser(str(values.get("workdir") or ".")))  # noqa: PTH111 (never raises)
-    workdir = os.path.normpath(typed.absolute())
+    workdir = compose.absolute(Path.cwd(), values.get("workdir") or ".")
     IMPORTER.enter(workdir)
     try:
         with plain_torch():

@@ -1,24 +1,24 @@
 """The `spfl` command. Each subcommand imports what it needs, so that `--help` is instant."""
 
 import argparse
-import codecs
 import io
 import sys
-import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from spfl.errors import Interrupted, SettingError, SpflError
 
+if TYPE_CHECKING:
+    from spfl.conf.schema import Settings
+
 _SETTINGS = "Every setting is listed by `spfl settings`."
-_SYMBOLS = {"−": "-", "–": "-", "≥": ">=", "≤": "<=", "·": "*", "×": "x", "±": "+/-", "²": "^2"}
-_SYMBOLS |= {"ḡ": "g-bar", "ĝ": "g-hat", "‖": "||", "…": "..."}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 2 for refused input, 130 if stopped, 1 on failure."""
-    _survive_any_encoding()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A legacy code page lacks most Greek letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     parser = _parser()
     arguments, stray = parser.parse_known_args(argv)
     if any(word.startswith("-") for word in stray) or (stray and "overrides" not in arguments):
@@ -35,25 +35,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("spfl: Stopped.", file=sys.stderr)
         return 130
-
-
-def _survive_any_encoding() -> None:
-    """A pipe in a legacy code page lacks most of the mathematics. It gets the nearest ASCII."""
-    codecs.register_error("spfl", _spelt_out)
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="spfl")
-
-
-def _spelt_out(error: UnicodeError) -> tuple[str | bytes, int]:
-    assert isinstance(error, UnicodeEncodeError)
-    character = error.object[error.start]
-    if "\udc80" <= character <= "\udcff":  # A byte of a file's name that was no text.
-        return character.encode("ascii", "surrogateescape"), error.start + 1
-    name = unicodedata.name(character, "")
-    if character not in _SYMBOLS and name.startswith("GREEK SMALL"):
-        return name.rpartition(" ")[2].lower(), error.start + 1
-    return _SYMBOLS.get(character, ascii(character)[1:-1]), error.start + 1
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -147,10 +128,12 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _overrides(arguments: argparse.Namespace) -> dict[str, Any]:
-    from spfl.conf import compose
+def _resolved(arguments: argparse.Namespace) -> "Settings":
+    """The checked settings of one run. Bad ones are refused before torch is imported."""
+    from spfl.conf import compose, resume
 
-    return compose.over_file(arguments.config, compose.parse(arguments.overrides))
+    given = compose.over_file(arguments.config, compose.parse(arguments.overrides))
+    return resume.resolve(given, arguments.config_dir)
 
 
 def _run(arguments: argparse.Namespace) -> None:
@@ -158,9 +141,7 @@ def _run(arguments: argparse.Namespace) -> None:
 
     It writes the settings, the tables, a checkpoint, the model and a picture to a new folder.
     """
-    from spfl.conf.resume import resolve
-
-    settings = resolve(_overrides(arguments), arguments.config_dir)
+    settings = _resolved(arguments)
     from spfl.engines.launch import launch
     from spfl.server_app.summary import describe
 
@@ -211,9 +192,7 @@ def _plan(arguments: argparse.Namespace) -> None:
 
     For each device: q and p under the even split, and the power or deadline for a wanted q.
     """
-    from spfl.conf.resume import resolve
-
-    settings = resolve(_overrides(arguments), arguments.config_dir)
+    settings = _resolved(arguments)
     from spfl.plan import show_plan
 
     show_plan(settings, arguments.wanted_q, arguments.picture)

@@ -19,7 +19,7 @@ from spfl.conf import compose, grid
 from spfl.conf.resume import CONFIG
 from spfl.conf.settings_file import canonical, dotted
 from spfl.errors import SettingError
-from spfl.report.files import COMPARISON, drop_scratch
+from spfl.report.files import COMPARISON
 from spfl.report.study import gathered
 from spfl.server_app.progress import meter
 from spfl.store import folder
@@ -92,7 +92,7 @@ def compare(
             print(f"Warning: {line}", file=sys.stderr, flush=True)
 
     with folder.locked(out / WORK):
-        drop_scratch(out / WORK)
+        folder.drop_scratch(out / WORK)
         if not (out / COMPARISON).exists():
             folder.write_json(out / COMPARISON, {})
         say(f"{total} runs in {out}: {_plan(entries, protocol)}")

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from spfl.comparison.outcome import Outcome, multiplicity_note
 from spfl.errors import SpflError
 from spfl.report import figures
-from spfl.report.files import write_csv, write_latex
+from spfl.report.files import write_tables
 from spfl.report.page import MOST_CONDITIONS, Picture, Saver, drawing, render
 from spfl.report.statistics import MOST_SEEDS
 from spfl.report.study import Run, Study, describe, read_run
@@ -31,9 +31,7 @@ def write_comparison(source: str | Path, target: float | None = None) -> Path:
     tables = outcome.tables()
     if not (reached := outcome.targets(target)).empty:
         tables["targets"] = reached
-    for name, table in tables.items():
-        write_csv(table, path / f"{name}.csv")
-        write_latex(table.drop(columns="run", errors="ignore"), path / f"{name}.tex")
+    write_tables(tables, path)
     pairs = with_labels(tables["verdicts"], outcome.score)
     with drawing(path) as saved:
         forests, curves = _draw(outcome, path, pairs, saved)

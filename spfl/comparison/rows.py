@@ -14,8 +14,8 @@ from typing import Any
 import pandas as pd
 
 from spfl.comparison.entries import FIRST_TUNING_SEED
-from spfl.conf.migration import defaults, formers, migrated
-from spfl.conf.schema import FORMAT_VERSION, PATHS, READABLE_VERSIONS, Settings
+from spfl.conf.migration import defaults, formers, migrated, readable
+from spfl.conf.schema import FORMAT_VERSION, PATHS, Settings
 from spfl.errors import SettingError, SpflError
 from spfl.report.files import write_csv
 from spfl.report.tables import assumptions
@@ -188,11 +188,12 @@ def _read(path: Path) -> list[Row]:
                 raise ValueError(f"it has no column {min(missing)}")
             rows = list(lines)
         for line, row in enumerate(rows, 2):
-            if (version := row.get("format_version")) and version not in READABLE_VERSIONS:
-                raise ValueError(f"line {line} has format version {version}, so upgrade spfl")
+            if version := row.get("format_version"):
+                readable(version, f"line {line}")
             texts = row["settings"], row["inputs"] if version else "{}"
             if None in row or not all(isinstance(json.loads(text or "0"), dict) for text in texts):
                 raise ValueError(f"line {line} is not the row of a run")
     except (OSError, ValueError, csv.Error) as error:
-        raise SettingError(f"{path} cannot be read as the rows of a comparison: {error}.") from None
+        why = str(error).rstrip(".")
+        raise SettingError(f"{path} cannot be read as the rows of a comparison: {why}.") from None
     return rows

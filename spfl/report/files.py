@@ -1,7 +1,7 @@
 """Write tables as CSV and LaTeX, with users' text kept as text."""
 
 import re
-from contextlib import suppress
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -53,8 +53,11 @@ def write_latex(table: pd.DataFrame, path: Path) -> None:
         style.set_table_styles(rules).to_latex(scratch, encoding="utf-8")
 
 
-def drop_scratch(folder: Path) -> None:
-    """Remove the half-written files that a killed command left in a folder of ours."""
-    for path in folder.glob("*.partial"):
-        with suppress(OSError):
-            path.unlink()
+def write_tables(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
+    """Write each table by its name into a folder as CSV and, but for the curves, as LaTeX."""
+    for name, table in tables.items():
+        write_csv(table, path / f"{name}.csv")
+        if name == "scores":  # A paper has no use for the names of the runs' folders.
+            table = table.drop(columns="run", errors="ignore")
+        if name != "curves":
+            write_latex(table, path / f"{name}.tex")

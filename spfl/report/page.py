@@ -16,13 +16,13 @@ from matplotlib.figure import Figure
 
 from spfl.conf.schema import OWN_APP
 from spfl.report import figures
-from spfl.report.files import drop_scratch, write_csv, write_latex
+from spfl.report.files import write_tables
 from spfl.report.selection import read_study
 from spfl.report.study import Study, describe, gathered, grouped, shown
 from spfl.report.style import Styles
 from spfl.report.tables import tables
 from spfl.report.target import milestones, tests_throughout, to_target
-from spfl.store.folder import replacing, writing
+from spfl.store.folder import drop_scratch, replacing, writing
 from spfl.store.identity import FREE
 
 REPORT = "report.html"
@@ -56,10 +56,7 @@ def write_report(source: str | Path, target: float | None = None) -> Path:
     ]
     if not (reached := to_target(groups, target)).empty:
         found["targets"] = reached
-    for name, table in found.items():
-        write_csv(table, path / f"{name}.csv")
-        if name != "curves":
-            write_latex(table, path / f"{name}.tex")
+    write_tables(found, path)
     with drawing(path) as saved:
         overview, details = _draw(study, saved)
 

@@ -10,7 +10,8 @@ from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save_file
 
 from spfl.channel.vectors import Values
-from spfl.conf.schema import FORMAT_VERSION, READABLE_VERSIONS
+from spfl.conf.migration import readable
+from spfl.conf.schema import FORMAT_VERSION
 from spfl.errors import SpflError
 from spfl.store.folder import replacing
 
@@ -57,13 +58,12 @@ class Checkpoint:
         try:
             with safe_open(path, "numpy") as file:
                 header, names = file.metadata() or {}, file.keys()
-                if (version := header["format_version"]) not in READABLE_VERSIONS:
-                    raise SpflError(
-                        f"{path} has format version {version}. Upgrade spfl to read it."
-                    )
+                version = readable(header["format_version"], path)
                 tensors = {name: file.get_tensor(name) for name in names}
             if header["sha256"] != _digest(header["run"], tensors):
                 raise ValueError("its checksum does not match")
+        except SpflError:
+            raise
         except (SafetensorError, OSError, ValueError, KeyError, TypeError) as error:
             raise SpflError(
                 f"The checkpoint {path} is damaged: {error}. Nothing was changed. Restore it from "
@@ -72,7 +72,7 @@ class Checkpoint:
         facts = json.loads(header["run"])
         model = {name: tensors.pop(f"model/{name}") for name in facts.pop("order")}
         state = {name.removeprefix("state/"): array for name, array in tensors.items()}
-        return cls(model=model, state=state, version=int(version), **facts)
+        return cls(model=model, state=state, version=version, **facts)
 
 
 def _digest(text: str, tensors: dict[str, Values]) -> str:

@@ -33,7 +33,7 @@ class Inputs:
         self._file_hash = cache(_file_hash)
 
     def of(self, settings: Settings, model: bool = True) -> Fingerprint:
-        """The fingerprint that a sweep's run would have."""
+        """The fingerprint that a run would have if it started now in its `workdir`."""
         with in_workdir(settings):
             return self.here(settings, None, model)
 
@@ -96,11 +96,6 @@ class Inputs:
         if key not in self._known:
             self._known[key] = read()
         return self._known[key]
-
-
-def of(settings: Settings, loaded: "Loaded") -> Fingerprint:
-    """The fingerprint of a run that has loaded its data."""
-    return Inputs().here(settings, loaded, model=True)
 
 
 def stored(path: Path, workdir: str) -> Fingerprint | None:

@@ -1,7 +1,6 @@
 """A run's folder: the names of its files, its lock, and atomic writing."""
 
 import errno
-import hashlib
 import json
 import math
 import os
@@ -18,8 +17,9 @@ import yaml
 from filelock import FileLock, SoftFileLock, Timeout
 
 from spfl.conf import compose
+from spfl.conf.migration import readable
 from spfl.conf.resume import CONFIG, refusal
-from spfl.conf.schema import FORMAT_VERSION, INPUT_PATHS, READABLE_VERSIONS, Settings
+from spfl.conf.schema import FORMAT_VERSION, INPUT_PATHS, Settings
 from spfl.conf.settings_file import dotted, read_settings
 from spfl.errors import SpflError
 from spfl.store.identity import fixed
@@ -97,8 +97,7 @@ def read_json(path: Path) -> dict[str, Any]:
         version = content["format_version"]
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise SpflError(f"{path} cannot be read: {error}") from None
-    if str(version) not in READABLE_VERSIONS:
-        raise SpflError(f"{path} has format version {version}. Upgrade spfl to read it.")
+    readable(version, path)
     return content
 
 
@@ -127,11 +126,11 @@ def is_earlier(path: Path) -> bool:
     return f"format_version: {FORMAT_VERSION}".encode() not in (path / CONFIG).read_bytes()
 
 
-def write_model(path: Path, content: bytes) -> str:
-    """Write the final model into a run's folder, and return its SHA-256."""
-    with replacing(path / MODEL) as scratch:
-        scratch.write_bytes(content)
-    return hashlib.sha256(content).hexdigest()
+def drop_scratch(path: Path) -> None:
+    """Remove the half-written files that a killed command left in a folder of ours."""
+    for file in path.glob(f"*{_PARTIAL}"):
+        with suppress(OSError):
+            file.unlink()
 
 
 def reopen(path: Path) -> None:

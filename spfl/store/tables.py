@@ -4,10 +4,11 @@ import csv
 import io
 import os
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from spfl.errors import SettingError, SpflError
+from spfl.errors import SettingError
 from spfl.store.folder import writing
 
 ROUNDS, DEVICES = "rounds.csv", "devices.csv"
@@ -69,14 +70,6 @@ class Table:
         if not size:
             self.append([{name: name for name in self._columns}])
 
-    @staticmethod
-    def refuse_short(path: Path, size: int) -> None:
-        """Raise an error if the file has lost rows that the checkpoint counts on."""
-        if size > (path.stat().st_size if path.exists() else 0):
-            raise SpflError(
-                f"{path} is shorter than the checkpoint recorded. Restore it to resume."
-            )
-
     def append(self, rows: Iterable[Mapping[str, Any]]) -> None:
         """Write rows. If the disk fills, no half row is left."""
         text = io.StringIO()
@@ -100,6 +93,14 @@ class Table:
     def close(self) -> None:
         """Close the file."""
         self._file.close()
+
+
+def recorded(path: Path, column: str) -> dict[int, float]:
+    """One column of a run's rounds.csv, by round. Rounds without a value are left out."""
+    with suppress(FileNotFoundError), (path / ROUNDS).open(encoding="utf-8") as file:
+        whole = (row for row in csv.DictReader(file) if None not in row.values())
+        return {int(row["round"]): float(row[column]) for row in whole if row[column]}
+    return {}
 
 
 def last_row(path: Path) -> dict[str, float]:

@@ -1,10 +1,9 @@
 """A run's score: the mean of its tests in the last fifth of its rounds. One test is too noisy."""
 
-import csv
 from pathlib import Path
 
 from spfl.conf.schema import Settings
-from spfl.store.tables import ROUNDS
+from spfl.store.tables import recorded
 
 
 def is_tested(settings: Settings, number: int) -> bool:
@@ -22,18 +21,12 @@ def tail_scores(path: Path, rounds: int, every: int, last: dict[str, float]) -> 
     """
     start = tail_start(rounds)
     due = rounds // every - start // every + bool(rounds % every)
-    with (path / ROUNDS).open(encoding="utf-8") as file:
+    found = {}
+    for name, score in last.items():
         # A run that was extended holds one more test than an unbroken one, at its former end.
-        tests = [
-            row
-            for row in csv.DictReader(file)
-            if start < (number := int(row["round"])) < rounds and not number % every
-            if row["loss"]  # One that was shortened may have skipped a test.
-        ]
-    return {
-        f"tail_{name}": (sum(float(row[name]) for row in tests) + (due - len(tests)) * score) / due
-        for name, score in last.items()
-    }
+        tests = [v for n, v in recorded(path, name).items() if start < n < rounds and not n % every]
+        found[f"tail_{name}"] = (sum(tests) + (due - len(tests)) * score) / due
+    return found
 
 
 def tail_start(rounds: int) -> int:

@@ -9,7 +9,7 @@ from pathlib import Path
 from spfl.conf import compose, grid
 from spfl.conf.resume import CONFIG
 from spfl.errors import SettingError, SpflError
-from spfl.report.files import COMPARISON, drop_scratch
+from spfl.report.files import COMPARISON
 from spfl.server_app.progress import meter
 from spfl.store import folder
 from spfl.store.fingerprint import Inputs
@@ -30,7 +30,7 @@ def sweep(
     given = grid.axes(words)
     given.pop("resume", None)
     named = given.pop("out", [None])[0]
-    layered = grid.expand(given, file, config_dirs)
+    layered = [values for _, values in grid.points(given, file, config_dirs)]
     runs = [compose.check(values | {"out": None, "resume": False}) for values in layered]
     swept = list(dict.fromkeys([*grid.preset_keys(layered[0]), *grid.listed(given)]))
     name = named or f"sweeps/{default_name(given, swept, file)}"
@@ -43,7 +43,7 @@ def sweep(
         raise SpflError(f"--reuse {source} is not a folder.")
 
     with folder.locked(out / WORK):
-        drop_scratch(out / WORK)
+        folder.drop_scratch(out / WORK)
         ignores = [ignored(values, costs_count=True) for values in layered]
         folders = RunFolders(out, list(zip(runs, ignores, strict=True)), Inputs(), swept)
         notes = folders.review()

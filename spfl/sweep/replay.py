@@ -6,6 +6,7 @@ from tempfile import TemporaryDirectory
 
 from spfl.errors import Interrupted, SpflError
 from spfl.store.identity import Fingerprint
+from spfl.store.tables import recorded
 from spfl.sweep.job import Job
 
 _ROUNDS = 3
@@ -19,7 +20,7 @@ def replays(job: Job, inputs: Fingerprint) -> bool:
     """
     from spfl.api import run
     from spfl.server_app.evaluation import Evaluator
-    from spfl.server_app.resuming import recorded, same_loss, starting_point
+    from spfl.server_app.resuming import same_loss, starting_point
     from spfl.workload import datasets
 
     settings, losses = job.settings, list(recorded(job.path, "train_loss").values())[:_ROUNDS]

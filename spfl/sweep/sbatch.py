@@ -9,14 +9,14 @@ from io import StringIO
 from pathlib import Path
 from typing import Any
 
-from hydra import compose, initialize
-from hydra.core.global_hydra import GlobalHydra
+from hydra import compose
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from submitit import AutoExecutor
 from submitit.core.utils import FailedJobError, FailedSubmissionError, JobPaths
 
+from spfl.conf.compose import own_hydra
 from spfl.errors import SettingError, SpflError
 from spfl.store import folder
 from spfl.sweep import slurm_task
@@ -89,10 +89,8 @@ def _composed(
     work: Path, words: Sequence[str]
 ) -> tuple[dict[str, Any], dict[str, str], int | None]:
     """The launcher's options, the variables to set for each run, and the largest batch."""
-    callers = GlobalHydra.instance().hydra  # The caller may itself be a Hydra application.
-    GlobalHydra.instance().clear()
     try:
-        with initialize(None, job_name="spfl", version_base="1.3"):
+        with own_hydra():
             hydra = compose(None, list(words), return_hydra_config=True).hydra
         if not any(word.lstrip("+").startswith("hydra.sweep.dir=") for word in words):
             hydra.sweep.dir = str(work / "hydra").replace("${", r"\${")
@@ -100,6 +98,4 @@ def _composed(
         environment = {name: str(value) for name, value in hydra.job.env_set.items()}
     except (HydraException, OmegaConfBaseException) as error:
         raise SettingError(" ".join(str(error).split())) from None
-    finally:
-        GlobalHydra.instance().hydra = callers
     return options, environment, hydra.sweeper.get("max_batch_size")

@@ -10,7 +10,10 @@ from spfl.usercode.targets import locate, names_code
 if TYPE_CHECKING:
     from spfl.conf.schema import Settings
 
-_ARGUMENTS = ("model.", "channel.args.", "data.args.", "data.partitioner.", "train.optimizer_args.")
+ARGUMENT_GROUPS = (
+    *("model.", "channel.args.", "data.args.", "data.partitioner.", "train.optimizer_args."),
+)
+"""The groups whose keys are arguments for a user's code, and so keep their letter case."""
 
 
 def targets(values: Any) -> list[tuple[str, str]]:
@@ -20,7 +23,7 @@ def targets(values: Any) -> list[tuple[str, str]]:
 
 def arguments(settings: "Settings") -> list[tuple[str, str]]:
     """Each text that the run passes to code as an argument, after the name of its setting."""
-    groups = _ARGUMENTS + ("method.",) * (not settings.method.target.startswith("spfl."))
+    groups = ARGUMENT_GROUPS + ("method.",) * (not settings.method.target.startswith("spfl."))
     return [
         (name, text)
         for name, text in _texts(settings.plain())

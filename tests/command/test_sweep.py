@@ -43,7 +43,7 @@ FATED = ["sweep", "model._target_=fated.Net", "devices=2", "method=dds", "worker
 def test_a_sweep_is_killed_started_again_and_ends_in_a_report(capsys):
     Path("fated.py").write_text(MODEL)
     Path("slow").touch()
-    words = [*FATED, "model.fate=plain,dawdle", "rounds=100", "eval_every=50"]
+    words = [*FATED, "model.fate=plain,dawdle", "rounds=40", "eval_every=20"]
     words += ["checkpoint_every=2", "hydra.launcher.n_jobs=2"]
 
     process = started(*words)

@@ -95,16 +95,16 @@ def test_the_paper_preset():
 def test_every_preset_expands_to_valid_runs_at_both_sizes(name):
     for size, batch in (("paper", {"starved": 16, "benchmark": 32}.get(name)), ("reduced", 16)):
         given = grid.axes([f"experiment={name}", f"size={size}", "seed=0"])
-        runs = [compose.check(values) for values in grid.expand(given, None, [])]
+        runs = [compose.check(values) for _, values in grid.points(given, None, [])]
         assert runs[0].train.batch_size == batch and runs[0].data.name == "cifar10"
         assert (len(runs) > 1) == (name != "paper")
 
 
 def test_a_sweep_gives_an_option_only_to_the_methods_that_have_it():
-    runs = grid.expand(grid.axes(["method=spfl,dds", "method.compensation=local"]), None, [])
-    assert [run.get("method.compensation") for run in runs] == ["local", None]
+    runs = grid.points(grid.axes(["method=spfl,dds", "method.compensation=local"]), None, [])
+    assert [run.get("method.compensation") for _, run in runs] == ["local", None]
     with pytest.raises(SpflError, match="limit of 100,000 runs"):
-        grid.expand(grid.axes(["seed=range(1000000000)"]), None, [])
+        grid.points(grid.axes(["seed=range(1000000000)"]), None, [])
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
