@@ -1,4 +1,4 @@
-"""From what users type to checked settings. Hydra goes no further than this package."""
+"""Turn KEY=VALUE words and YAML files into checked settings, with Hydra."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -85,7 +85,7 @@ def layered(overrides: Overrides, config_dirs: Sequence[str] = ()) -> Overrides:
 
 
 def layered_all(each: Iterable[Overrides], config_dirs: Sequence[str]) -> list[Overrides]:
-    """The same for many runs. A user's files may change between calls, but are read once in one."""
+    """`layered` for many runs. A user's YAML files are read once in each call."""
     files = lru_cache(_composed) if config_dirs else _built_in
     return [_layered(overrides, config_dirs, files) for overrides in each]
 

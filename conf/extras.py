@@ -1,4 +1,4 @@
-"""Packages that only some jobs need, and the command that adds each."""
+"""Optional packages, and the command that installs each."""
 
 import re
 import shlex

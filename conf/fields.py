@@ -38,18 +38,18 @@ def builtin(value: Any) -> Any:
 
 
 class Group(BaseModel):
-    """Frozen, checked settings."""
+    """A group of frozen, checked settings."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     @model_validator(mode="before")
     @classmethod
-    def _respell(cls, values: Any) -> Any:
+    def _normalise(cls, values: Any) -> Any:
         if not isinstance(values, Mapping):
             return values
         fields = cls.model_fields
         return {
-            name: _respelt(value, fields[name].annotation) if name in fields else value
+            name: _normalised(value, fields[name].annotation) if name in fields else value
             for name, value in builtin(values).items()
         }
 
@@ -72,7 +72,7 @@ class Group(BaseModel):
                 yield prefix + (field.alias or name), field
 
 
-def _respelt(value: Any, annotation: Any) -> Any:
+def _normalised(value: Any, annotation: Any) -> Any:
     kinds = get_args(annotation) or (annotation,)
     numeric = int in kinds or float in kinds
     if isinstance(value, bool) and numeric:

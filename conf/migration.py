@@ -27,7 +27,7 @@ def defaults(method: str | None = None, workdir: str | None = None) -> dict[str,
 
 
 def formers(method: str | None = None) -> dict[str, Any]:
-    """The `former` of each setting that has one; see `fields.setting`."""
+    """For each setting newer than format 2, the function that gives its value for old runs."""
     facts = {name: field.json_schema_extra or {} for name, field in _fields(method, None).items()}
     return {name: fact["former"] for name, fact in facts.items() if fact.get("former")}
 

@@ -77,13 +77,13 @@ class Channel(Group):
         """The uplink of the cell file or the trace, or of `devices` devices placed by `seed`."""
         law = self.law()
         if isinstance(law, Trace):
-            devices = _agreed(devices, law.gain_db.shape[1], self.trace_file)
+            devices = _device_count(devices, law.gain_db.shape[1], self.trace_file)
         if self.cell_file is None:
             place = place_in_disc if self.placement == "random" else place_at_quantiles
             cell = place(seed, devices or DEFAULT_DEVICES, self.radius_m, self.power_dbm)
         else:
             cell = read_cell(self.cell_file, self.power_dbm)
-            _agreed(devices, len(cell.distance_m), self.cell_file)
+            _device_count(devices, len(cell.distance_m), self.cell_file)
         link = Link(
             cell,
             self.bandwidth_hz,
@@ -96,7 +96,9 @@ class Channel(Group):
             path_gain_db=law.path_gain_db(cell, seed),
             csi_error=self.csi_error,
         )
-        return link if self.path_loss == "power_law" else self._in_a_city(link, cell, seed)
+        return (
+            link if self.path_loss == "power_law" else self._with_urban_path_loss(link, cell, seed)
+        )
 
     def law(self) -> ChannelModel:
         """The fading that these settings describe."""
@@ -110,7 +112,7 @@ class Channel(Group):
         return Fading(*shape, shared, self.antennas, drift)
 
     def idle(self) -> list[str]:
-        """A warning for each setting that was changed, but that another makes void."""
+        """A warning for each setting that was changed but has no effect, because of another."""
         void: tuple[str, ...] = ("carrier_hz",) if self.path_loss == "power_law" else _POWER_LAW
         cause = f"path_loss={self.path_loss}"
         if self.trace_file is not None:
@@ -122,7 +124,7 @@ class Channel(Group):
     def _changed(self, *names: str) -> list[str]:
         return [n for n in names if getattr(self, n) != Channel.model_fields[n].default]
 
-    def _in_a_city(self, link: Link, cell: Cell, seed: int) -> Link:
+    def _with_urban_path_loss(self, link: Link, cell: Cell, seed: int) -> Link:
         where = f"channel.path_loss={self.path_loss}"
         if link.path_gain_db is not None:
             raise SettingError(f"{self.target} gives its own path gains, so drop {where}.")
@@ -134,7 +136,7 @@ class Channel(Group):
         return replace(link, path_gain_db=gains)
 
 
-def _agreed(devices: int | None, listed: int, file: str | None) -> int:
+def _device_count(devices: int | None, listed: int, file: str | None) -> int:
     if devices not in (None, listed):
         raise SettingError(f"devices={devices}, but {file} lists {listed}.")
     return listed

@@ -67,7 +67,7 @@ class Quantizer(Group):
 
 
 class Allocator(Group):
-    """Who gets how much power and band."""
+    """The solver that shares out power and bandwidth among the devices."""
 
     name: Literal["dual", "sca", "barrier", "uniform"] = setting("dual", "The allocator")
     smoothness: float = setting(1.0, "Lη in the objective and the bound", gt=0, le=1e6)
@@ -102,7 +102,7 @@ class Server(Group):
 
 
 class Target(Group):
-    """Something named by `_target_`. Its other keys are its arguments."""
+    """A class or function named by `_target_`. The other keys are its arguments."""
 
     model_config = ConfigDict(extra="allow")
 
@@ -116,7 +116,7 @@ class Target(Group):
 
 
 class Setup(Group):
-    """What every strategy needs to know."""
+    """The settings that a strategy is built from."""
 
     seed: int = setting(0, "Fixes the cell, data, model, batches and fading", ge=0, lt=2**63)
     devices: int | None = setting(
@@ -141,7 +141,7 @@ class Setup(Group):
 
 
 class Settings(Setup):
-    """One run."""
+    """All the settings of one run."""
 
     out: str | None = setting(None, "The run's folder; null for a new one under `runs/`")
     rounds: int = setting(250, "Length of the run", "round", ge=1, le=10**9)

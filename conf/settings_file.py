@@ -15,7 +15,7 @@ from spfl.usercode.own_code import ARGUMENT_GROUPS
 
 
 class _Loader(yaml.SafeLoader):
-    """Refuses a repeated key, and reads `010` and `1e3` as a person means them."""
+    """A YAML loader that refuses a repeated key, and reads `010` as 10 and `1e3` as a number."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
         keys = [str(key.value) for key, _ in node.value]

@@ -81,7 +81,7 @@ def _serve(grid: Grid, settings: Settings, launched: bool) -> None:
 
 
 def _through_the_strategy(server: Server, cohort: FlowerCohort) -> Player:
-    """Rounds by the calls that Flower's own loop makes."""
+    """A function that plays a round through `configure_train` and `aggregate_train`."""
     strategy: Any = server.method
     (driver := driver_of(strategy)).adopt(server, cohort)
 

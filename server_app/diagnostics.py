@@ -1,4 +1,4 @@
-"""How good was ĝ? These figures use the raw gradients, which no method ever sees."""
+"""Measure the error of the estimate ĝ against the raw gradients, which no method ever sees."""
 
 import math
 
@@ -15,7 +15,7 @@ from spfl.strategy.spfl import SPFLStrategy
 
 
 def diagnose(server: Server, cohort: Cohort, record: Record, theorem: bool) -> dict[str, float]:
-    """A round's columns. `theorem` asks for both sides of Theorem 1, in a third exchange."""
+    """The diagnostic columns of a round. `theorem` adds both sides of Theorem 1."""
     reports, allocation = record.planned.reported.reports, record.planned.allocation
     raw = [report.gradients for report in reports.values() if report.gradients]
     sizes = {len(vector) for sent in raw for vector in (sent.sent, sent.whole or sent.sent)}

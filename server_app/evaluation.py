@@ -1,4 +1,4 @@
-"""The server's test of a model, and the file that it saves."""
+"""Test a model on the server, and turn it into the file that a run saves."""
 
 import math
 from collections.abc import Mapping
@@ -35,7 +35,7 @@ class Evaluator:
         self.metric_names = self._metrics.names
         # A running minimum starts at inf, and stays there until a device's buffers arrive.
         self._unbounded = {n for n in self.buffer_names if not np.isfinite(self.initial[n]).all()}
-        self._in_turn = learner.may_draw and (
+        self._serial = learner.may_draw and (
             bool(learner.generators) or settings.train.device != "cpu"
         )
         self._refuse_unrepeatable()
@@ -54,7 +54,7 @@ class Evaluator:
 
     def measure(self, model: Mapping[str, Values], most: int | None = None) -> dict[str, float]:
         """The mean loss and each metric, on the test set or on its first `most` examples."""
-        parts, labels = self._answers(model, most)
+        parts, labels = self._outputs(model, most)
         with seeding.seeded(Key(0), "metrics"), torch.no_grad():
             scores = self._metrics(torch.cat(parts), labels)
             return scores | {"loss": self._learner.loss.of_test(parts, labels)}
@@ -64,11 +64,11 @@ class Evaluator:
         return not loss <= self._limit
 
     def healthy(self, model: Mapping[str, Values]) -> bool:
-        """Whether a model is worth keeping, from a quick test."""
+        """Whether a model has not diverged, judged on the first test examples."""
         return not self.blown_up(self._quick_loss(model))
 
     def finite(self, model: Mapping[str, Values]) -> bool:
-        """Whether training has put no NaN or inf into a model."""
+        """Whether a model is free of NaN and inf, but for buffers that began with them."""
         return all(np.isfinite(a).all() for name, a in model.items() if name not in self._unbounded)
 
     def serialised(self, model: Mapping[str, Values]) -> bytes:
@@ -91,28 +91,28 @@ class Evaluator:
         return any(isinstance(value, torch.nn.Parameter) for value in before.changed().values())
 
     def _quick_loss(self, model: Mapping[str, Values]) -> float:
-        parts, labels = self._answers(model, CHUNK)
+        parts, labels = self._outputs(model, CHUNK)
         with seeding.seeded(Key(0), "metrics"), torch.enable_grad():
             # Scores that ask for a gradient show up a loss that gives none.
             return self._learner.loss.of_test([p.requires_grad_().clone() for p in parts], labels)
 
-    def _answers(
+    def _outputs(
         self, model: Mapping[str, Values], most: int | None
     ) -> tuple[list[torch.Tensor], torch.Tensor]:
         """The scores, chunk by chunk, and their labels."""
         test = self.data.test
         count = min(len(test), most or len(test))
         chunks = [slice(start, min(start + CHUNK, count)) for start in range(0, count, CHUNK)]
-        parts = None if self._in_turn else self._side_by_side(model, chunks)
+        parts = None if self._serial else self._in_threads(model, chunks)
         if parts is None:
-            self._in_turn, parts = True, []
+            self._serial, parts = True, []
             for chunk in chunks:
                 self._learner.weights.load(model)
                 with self._learner.randomness(Key(0), "evaluation"):
                     parts.append(self._learner.scores(test, chunk))
         return parts, torch.tensor(test.labels[:count])
 
-    def _side_by_side(
+    def _in_threads(
         self, model: Mapping[str, Values], chunks: list[slice]
     ) -> list[torch.Tensor] | None:
         """Scores from threads, or None if the model drew from the generators that they share."""
@@ -136,7 +136,7 @@ class Evaluator:
             return parts if seeding.position() == before else None
 
     def _refuse_unrepeatable(self) -> None:
-        """What never travels must come out alike wherever the model is built."""
+        """Raise an error if two builds of the model differ in a part that is never sent."""
         if not self._learner.own:
             return
         self._learners.append(self._new_learner())

@@ -1,4 +1,4 @@
-"""The round loop. Flower's `Strategy.start` always begins at round 1 and saves nothing."""
+"""The round loop, with tests and checkpoints. Flower's `Strategy.start` cannot resume."""
 
 import shlex
 import time
@@ -28,13 +28,13 @@ from spfl.strategy.round.ledger import Record, new_faults
 from spfl.strategy.round.server import Server
 
 Watcher = Callable[[dict[str, float]], None]
-"""Is shown each row of rounds.csv."""
+"""A callback that gets each new row of rounds.csv."""
 Player = Callable[[int, Model], Record]
-"""Plays the round of that number."""
+"""A function that plays one round, given its number and the model."""
 
 
 class Run:
-    """A run in its claimed folder, at its last checkpoint or at its start."""
+    """One run in its locked folder. It starts at the last checkpoint, if there is one."""
 
     def __init__(
         self, settings: Settings, evaluator: Evaluator, server: Server, path: Path
@@ -72,13 +72,13 @@ class Run:
             try:
                 if not self._last.round:
                     self._save()
-                while not self._over(self._last.round, self._last.totals.get("time_s", 0)):
+                while not self._is_last(self._last.round, self._last.totals.get("time_s", 0)):
                     watch(self._round(self._last.round + 1, play))
                 return self._finish()
             except SpflError as error:
                 raise self._ended_by(error) from error.__cause__
 
-    def _over(self, number: int, clock_s: float) -> bool:
+    def _is_last(self, number: int, clock_s: float) -> bool:
         budget = self.settings.airtime_s
         return (
             budget is not None and clock_s >= budget * (1 - 1e-9)
@@ -95,7 +95,7 @@ class Run:
                 self._server, self._cohort, record, settings.diagnostics != "estimate"
             )
         row = recorder.row(record, time.perf_counter() - started) | figures
-        last = self._over(number, row["clock_s"])
+        last = self._is_last(number, row["clock_s"])
         row |= self._assess(record.model, row, last or is_tested(settings, number))
         recorder.write(record, row)
         sizes = {name: table.size for name, table in recorder.tables.items()}
@@ -125,12 +125,12 @@ class Run:
 
     def _assess(self, model: Model, row: dict[str, float], due: bool) -> dict[str, float]:
         """The model's scores if a test is due. Raises `Diverged` if it has blown up."""
-        judge = self._evaluator
-        self._scores, sound = judge.measure(model) if due else {}, judge.finite(model)
+        evaluator = self._evaluator
+        self._scores, sound = evaluator.measure(model) if due else {}, evaluator.finite(model)
         if due:
-            sound = sound and not judge.blown_up(self._scores["loss"])
-        elif row["rejected"] or judge.blown_up(row.get("train_loss", 0)):
-            sound = sound and judge.healthy(model)  # A bad reply may be the device's own fault.
+            sound = sound and not evaluator.blown_up(self._scores["loss"])
+        elif row["rejected"] or evaluator.blown_up(row.get("train_loss", 0)):
+            sound = sound and evaluator.healthy(model)  # A bad reply may be the device's own fault.
         if not sound:
             raise self._diverged(model, int(row["round"]))
         return self._scores
@@ -153,7 +153,7 @@ class Run:
         self._saved = self._last.round
 
     def _ended_by(self, error: SpflError) -> SpflError:
-        """Save what can be saved, leave word of the failure, and say how to go on."""
+        """Save what can be saved, write failure.json, and add to the error how to go on."""
         facts: dict[str, Any] = {"kind": type(error).__name__}
         if isinstance(error, Diverged):
             facts |= self._with_tail(self._scores, self.settings.rounds)
@@ -175,13 +175,13 @@ class Run:
         return scores | tail_scores(self.path, rounds, self.settings.eval_every, scores)
 
     def _finish(self) -> dict[str, Any]:
-        judge, last = self._evaluator, self._last
+        evaluator, last = self._evaluator, self._last
         facts: dict[str, Any] = self._with_tail(
-            self._scores or judge.measure(last.model), last.round
+            self._scores or evaluator.measure(last.model), last.round
         )
-        folder.write_json(self.path / "data.json", judge.data.preparation)
-        facts |= {"rounds": last.round, "metrics": judge.metric_names}
-        facts |= {"data": judge.data.note, "warnings": list(judge.data.warnings)}
+        folder.write_json(self.path / "data.json", evaluator.data.preparation)
+        facts |= {"rounds": last.round, "metrics": evaluator.metric_names}
+        facts |= {"data": evaluator.data.note, "warnings": list(evaluator.data.warnings)}
         return self._recorder.finish(
-            self.settings, self._server, judge.serialised(last.model), facts
+            self.settings, self._server, evaluator.serialised(last.model), facts
         )

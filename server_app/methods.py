@@ -1,4 +1,4 @@
-"""From a run's settings to its method, and the server around that."""
+"""Build a run's method, and the server that plays it, from the settings."""
 
 from pathlib import Path
 
@@ -10,7 +10,7 @@ from spfl.usercode.targets import locate
 
 
 def build_server(settings: Settings, model: Model, buffers: list[str]) -> Server:
-    """The one place where a method's name becomes a strategy."""
+    """The server, with the strategy that `method._target_` names."""
     if settings.channel.target is not None:  # So that the channel finds it without a workdir.
         locate(settings.channel.target, "channel._target_", settings.workdir)
     kind = locate(settings.method.target, "method._target_", settings.workdir)
@@ -23,9 +23,9 @@ def build_server(settings: Settings, model: Model, buffers: list[str]) -> Server
 
 
 def refuse_hopeless_start(settings: Settings, server: Server) -> None:
-    """Before a folder is made: refuse a link that carries nothing even without the buffers.
+    """Raise an error if the link can carry nothing, before a folder is made.
 
-    The first round checks again, with those that it changed.
+    The first round checks again, once it knows how much room the model's buffers take.
     """
     if not (settings.resume and Path(settings.out or "", CHECKPOINT).exists()):
         server.survey(1, extra_bits=0)

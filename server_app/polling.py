@@ -20,7 +20,7 @@ _POLL_SHARE = 0.1
 
 
 def hasten_pulls() -> None:
-    """A reply is announced before its arrays are there, and Flower would wait 1 s for them."""
+    """Shorten Flower's wait of 1 s for the arrays of a reply that has been announced."""
     from flwr.superlink.grid import http_grid
 
     names = vars(http_grid)
@@ -28,7 +28,7 @@ def hasten_pulls() -> None:
 
 
 class InterruptibleGrid(Grid):
-    """Raises `Interrupted` from its waits once `stop` says so. Flower's own polls every 3 s."""
+    """Wraps a grid, polls it more often, and raises `Interrupted` once `stop` says so."""
 
     def __init__(self, inner: Any, stop: Callable[[], bool]) -> None:
         self._inner, self._stop = inner, stop
@@ -124,7 +124,7 @@ class InterruptibleGrid(Grid):
 
 
 class SimulatedGrid(InterruptibleGrid):
-    """Simulated devices queue for Ray's actors, which keep the time from each message's start."""
+    """The grid under Ray. Devices queue for actors there, so the actors apply the timeout."""
 
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None

@@ -50,7 +50,7 @@ def meter(total: int, unit: str) -> Iterator[Meter]:
 
 
 class RoundWatcher:
-    """Shows the rows of a run on a meter."""
+    """Shows a run's round, score and share of lost packets on a meter."""
 
     def __init__(self, display: Meter) -> None:
         self._display, self._score, self._sent, self._lost = display, "untested", 0.0, 0.0

@@ -14,7 +14,7 @@ from spfl.strategy.round.server import Server
 
 
 class Recorder:
-    """The two tables, and the sums over their rounds. A resumed run gives those it had."""
+    """Writes a run's two tables and keeps its totals. A resumed run passes those that it had."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""Where a run starts: at its folder's checkpoint, if it is still the same run."""
+"""Load the checkpoint that a run resumes from, and check that it is still the same run."""
 
 import math
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""What is said at the end of a run."""
+"""A run's summary: its figures, its warnings, and the lines for the terminal."""
 
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -19,7 +19,7 @@ _RARE = 0.002
 def warnings(
     settings: Settings, totals: dict[str, float], server: Server, last: Record | None
 ) -> list[str]:
-    """What a reader of the run's scores should know, from its running sums and its last round."""
+    """A run's warnings, from its totals and its last round."""
     sent = totals["signs_sent"] + totals["moduli_sent"]
     lost = totals["signs_lost"] + totals["moduli_lost"]
     warnings = []
@@ -98,12 +98,12 @@ def _version(package: str) -> str | None:
 
 
 def introduce(data: "Loaded") -> str:
-    """What was loaded, and what is doubtful about it, for the terminal."""
+    """The lines on a run's data, with its warnings, for the terminal."""
     return "\n".join([f"Data      {data.note}", *(f"Warning: {text}" for text in data.warnings)])
 
 
 def describe(summary: dict[str, Any], path: Path) -> str:
-    """A few lines for the terminal."""
+    """The lines on a finished run, for the terminal."""
     losses = [
         f"{summary[key]:.1%} of {what} packets"
         for key, what in (("sign_loss", "sign"), ("modulus_loss", "modulus"))

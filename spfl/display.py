@@ -1,4 +1,4 @@
-"""How results show themselves in a notebook."""
+"""Show results in a notebook."""
 
 import base64
 import html
@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 
 def drawn(draw: Callable[[], Figure]) -> Figure:
-    """A figure that a notebook shows without pyplot, and whose labels stay plain text."""
+    """Draw a figure that a notebook shows without pyplot, and whose labels stay plain text."""
     with mpl.rc_context({"text.parse_math": False}):
         figure = draw()
     vars(figure)["_repr_png_"] = partial(_png, figure)

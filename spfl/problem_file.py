@@ -107,7 +107,7 @@ def problem_from(fields: Any) -> Problem:
 
 
 def solve(problem: Problem, name: str) -> dict[str, Any]:
-    """The answer as JSON values. An objective too large for a float is None."""
+    """Solve a problem with the named allocator. An objective too large for a float is None."""
     names = get_args(Allocator.model_fields["name"].annotation)
     if name not in names:
         raise SettingError(

@@ -7,7 +7,6 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
-from spfl.comparison.doubts import doubts, letdowns
 from spfl.comparison.entries import FIRST_TUNING_SEED, Entry, read_entries
 from spfl.comparison.outcome import Outcome
 from spfl.comparison.page import write_comparison
@@ -15,12 +14,13 @@ from spfl.comparison.protocol import Protocol
 from spfl.comparison.result import Comparison
 from spfl.comparison.rows import ROWS, Rows
 from spfl.comparison.runner import JUDGED, TUNING, Runner
+from spfl.comparison.tuning_warnings import shortfalls, unfinished_tuning
 from spfl.conf import compose, grid
 from spfl.conf.resume import CONFIG
 from spfl.conf.settings_file import canonical, dotted
 from spfl.errors import SettingError
 from spfl.report.files import COMPARISON
-from spfl.report.study import gathered
+from spfl.report.study import merged_warnings
 from spfl.server_app.progress import meter
 from spfl.store import folder
 from spfl.store.fingerprint import Inputs
@@ -106,13 +106,13 @@ def compare(
         if stored.changed and runner.launched:
             causes = ", ".join(sorted(stored.changed))
             warn(f"Some stored rows went unused, since they may differ in: {causes}.")
-        warn(*(line for entry in entries for line in doubts(entry)))
-        warn(*letdowns(entries, found, protocol.score))
+        warn(*(line for entry in entries for line in unfinished_tuning(entry)))
+        warn(*shortfalls(entries, found, protocol.score))
         said = [
             (str(entry), [line for run in part["runs"] for line in run["warnings"]])
             for entry, part in zip(entries, found, strict=True)
         ]
-        warn(*gathered(said))
+        warn(*merged_warnings(said))
         conditions = [key for key, _ in entries[0].condition]
         outcome = Outcome(protocol.score, conditions, found, warnings, runner.failures)
         outcome.save(out)
@@ -165,6 +165,7 @@ def _score(entries: list[Entry]) -> str:
 
 
 def _checked_cost(entries: list[Entry], protocol: Protocol) -> int:
+    """The number of runs. Refuses too many, and a judged seed or example that tuning uses."""
     if any(len(entry.search) for entry in entries):
         if shared := set(protocol.seeds) & set(protocol.tuning_seeds):
             raise SettingError(f"seed={min(shared)} is refused: it is kept for tuning.")

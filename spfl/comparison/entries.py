@@ -46,7 +46,7 @@ class Entry:
 def read_entries(
     given: grid.Axes, file: str | None, config_dirs: Sequence[str], tune: bool
 ) -> list[Entry]:
-    """The entries of a command, checked, condition by condition."""
+    """Build and check the entries that a command asks for, ordered by condition."""
     in_file = set(compose.over_file(file, {key: values[0] for key, values in given.items()}))
     runs = grid.points(given | {"seed": [0]}, file, config_dirs)
     keys = dict.fromkeys([*grid.preset_keys(runs[0][1]), *grid.listed(given)])
@@ -78,8 +78,10 @@ def read_entries(
     varied = [key for key in keys if len({chosen[key] for _, _, chosen, _ in read}) > 1]
     distinct: dict[tuple[Pairs, str], Entry] = {}
     for entry, mark, chosen, own in read:
-        kin = [other for rival, _, _, other in read if rival.label == entry.label]
-        variant = tuple(pair for pair in own.items() if any(pair not in o.items() for o in kin))
+        same_method = [other for rival, _, _, other in read if rival.label == entry.label]
+        variant = tuple(
+            pair for pair in own.items() if any(pair not in o.items() for o in same_method)
+        )
         label = entry.label + (f" ({describe(variant)})" if variant else "")
         condition = tuple((key, chosen[key]) for key in varied if not within(key, _OWN))
         distinct.setdefault((condition, mark), replace(entry, label=label, condition=condition))

@@ -1,4 +1,4 @@
-"""What a comparison found, and the tables that follow from it."""
+"""A comparison's results, as stored in comparison.json, and the tables that follow from them."""
 
 import math
 from dataclasses import asdict, dataclass
@@ -10,7 +10,7 @@ import pandas as pd
 
 from spfl.errors import SpflError
 from spfl.report.files import COMPARISON
-from spfl.report.statistics import LEVEL, bounded_mean, holm, paired
+from spfl.report.statistics import LEVEL, holm, mean_with_interval, paired
 from spfl.report.target import to_target
 from spfl.store import folder
 
@@ -48,7 +48,7 @@ class Outcome:
         for entry in self.entries:
             named = {"method": entry["method"], **entry["condition"]}
             if values := list(_by_seed(entry).values()):
-                row = bounded_mean(values, self.score)
+                row = mean_with_interval(values, self.score)
                 row |= {"seeds": len(values), "diverged": sum(r["diverged"] for r in entry["runs"])}
                 row["assumes"] = max(run.get("assumes", "") for run in entry["runs"])
                 means.append(named | row | self._columns(entry["tuned"]))

@@ -75,11 +75,11 @@ def with_labels(verdicts: pd.DataFrame, score: str) -> list[dict[str, Any]]:
         middle, low, high = (f"{scale * row[n]:{form}}" for n in ("difference", "low", "high"))
         row["figure"] = "no result" if math.isnan(row["difference"]) else middle
         row["interval"] = "no interval" if math.isnan(row["low"]) else f"{low} to {high}"
-        row["outlook"] = _outlook(row) if row["verdict"] == "unresolved" else ""
+        row["outlook"] = _what_would_settle(row) if row["verdict"] == "unresolved" else ""
     return rows
 
 
-def _outlook(row: dict[str, Any]) -> str:
+def _what_would_settle(row: dict[str, Any]) -> str:
     if not math.isnan(row["seeds_needed"]):
         return f"about {row['seeds_needed']:.0f} seeds would settle it"
     if row["low"] == row["high"] == 0:

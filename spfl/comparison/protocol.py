@@ -1,4 +1,4 @@
-"""The experiment itself: equal trials on held-out examples, then the same fresh seeds for all."""
+"""A comparison's protocol: tune on held-out examples, then judge all on the same fresh seeds."""
 
 import math
 from dataclasses import dataclass

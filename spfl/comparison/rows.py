@@ -22,7 +22,7 @@ from spfl.report.tables import assumptions
 from spfl.report.target import milestones
 from spfl.store import fingerprint, folder, identity
 from spfl.store.identity import digest, within
-from spfl.store.new_defaults import deciding
+from spfl.store.new_defaults import result_changing
 from spfl.store.tables import ROUNDS
 from spfl.sweep.job import Job
 
@@ -41,7 +41,7 @@ _LAST = ("assumes", "milestones", "warnings", "format_version", "inputs", "setti
 
 
 class Rows:
-    """The rows of the file at `path`, which grows, and of other files, which are only read.
+    """The stored rows: those of the file at `path`, which grows, and of read-only `sources`.
 
     `beside_runs` is the file whose runs' folders are at hand, to tell what an old row cannot.
     """
@@ -65,7 +65,7 @@ class Rows:
             files += sorted(source.rglob(ROWS)) if source.is_dir() else [source]
         for file in files:
             for row in _read(file):
-                self._learn(row, has_folder=file.resolve() == beside_runs)
+                self._register(row, has_folder=file.resolve() == beside_runs)
 
     def key(self, settings: Settings, ignores: Sequence[str]) -> str:
         """A digest that is equal for runs which must give the same row."""
@@ -85,7 +85,7 @@ class Rows:
             }
             if old and (row.get("format_version") or old.keys() - newer):
                 continue
-            causes = deciding(old, settings, ignores, self._inputs)
+            causes = result_changing(old, settings, ignores, self._inputs)
             if not (causes := causes or self._changed_inputs(row, settings, has_folder)):
                 self._unsaved.append(row)
                 return row
@@ -114,7 +114,7 @@ class Rows:
         row["format_version"] = str(FORMAT_VERSION)
         row["inputs"] = json.dumps(inputs, separators=(",", ":"))
         row["settings"] = json.dumps(_portable(job.settings), separators=(",", ":"))
-        self._learn(row, has_folder=True)
+        self._register(row, has_folder=True)
         self._unsaved.append(row)
         if changed := self._inputs.changed_since(inputs, job.settings):
             raise SpflError(
@@ -135,7 +135,7 @@ class Rows:
             write_csv(table[[*table.columns.drop(last), *last]], self._path)
         self._unsaved = []
 
-    def _learn(self, row: Row, has_folder: bool) -> None:
+    def _register(self, row: Row, has_folder: bool) -> None:
         values = migrated(json.loads(row["settings"]), int(row.get("format_version") or 2))
         self._known.setdefault(_index(values), []).append((identity.plain(values), row, has_folder))
 
@@ -162,6 +162,7 @@ def number(row: Row, name: str) -> float:
 
 
 def _portable(settings: Settings) -> dict[str, Any]:
+    """The settings that identify a run on any machine: no paths, and no defaults."""
     # A trial is asked for its score alone, which the earlier tests do not enter.
     idle = (*PATHS, *["eval_tail_only"] * (settings.seed >= FIRST_TUNING_SEED))
     values = {name: v for name, v in identity.essentials(settings).items() if name not in idle}

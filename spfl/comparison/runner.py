@@ -19,7 +19,7 @@ TUNING, JUDGED = "tuning", "runs"
 
 
 class Runner:
-    """Runs batches under `out`, and keeps count of them on a meter."""
+    """Makes a comparison's runs under `out`, batch by batch, and shows the progress."""
 
     def __init__(
         self,

@@ -85,7 +85,7 @@ class Search:
         return float(values[self.step] / self._damping(values[MOMENTUM]))
 
     def propose(self, trials: list[Trial]) -> Point:
-        """The next point. There must be one that has not been tried."""
+        """The point to try next. There must be one that has not been tried."""
         tried = [self._points.index(trial.point) for trial in trials]
         if not trials:  # The settings as they are, so that tuning can always fall back on them.
             worth = self._nearness({})
@@ -104,7 +104,7 @@ class Search:
         return self._points[int(np.argmax(worth.round(8)))]
 
     def choose(self, trials: list[Trial]) -> Trial:
-        """The shortest step among the best. One that is barely stable blows up on other seeds."""
+        """The winning trial: of the near-best, that with the shortest step, which is the safest."""
         top = best(trials).merit
         tied = [trial for trial in trials if trial.merit >= top - _TIE * abs(top)]
 

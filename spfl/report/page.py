@@ -18,7 +18,7 @@ from spfl.conf.schema import OWN_APP
 from spfl.report import figures
 from spfl.report.files import write_tables
 from spfl.report.selection import read_study
-from spfl.report.study import Study, describe, gathered, grouped, shown
+from spfl.report.study import Study, describe, grouped, merged_warnings, shown
 from spfl.report.style import Styles
 from spfl.report.tables import tables
 from spfl.report.target import milestones, tests_throughout, to_target
@@ -73,7 +73,7 @@ def write_report(source: str | Path, target: float | None = None) -> Path:
         Path(__file__).with_name(REPORT),
         path,
         study=study,
-        warnings=gathered((run.name, run.summary.get("warnings", ())) for run in study.runs),
+        warnings=merged_warnings((run.name, run.summary.get("warnings", ())) for run in study.runs),
         measure=study.measure,
         names=list(found),
         means=found["means"].to_dict("records"),
@@ -99,7 +99,7 @@ def render(template: Path, path: Path, **values: Any) -> Path:
 
 @contextmanager
 def drawing(path: Path) -> Iterator[Saver]:
-    """A call that saves a figure, by name and caption, as a PDF and for the page."""
+    """Set matplotlib up, and yield a function that saves a figure as a PDF and for the page."""
     taken = set[str]()
 
     def saved(figure: Figure, name: str, caption: str) -> Picture:

@@ -18,7 +18,7 @@ _NOT_VARIED = {*identity.FREE, "seed", "method.name"} - {"rounds", "engine", "wo
 
 
 def read_study(path: Path) -> Study:
-    """The run at `path`, or the runs in the folders within it."""
+    """Read the run at `path`, or the runs in the folders within it."""
     configs = [path / CONFIG] if (path / CONFIG).exists() else sorted(path.glob(f"[!.]*/{CONFIG}"))
     runs, left_out = [], {}
     for config in configs:

@@ -27,8 +27,8 @@ def interval(values: Any) -> tuple[Any, Any]:
     return mean, stats.t.isf(LEVEL / 2, len(values) - 1) * error
 
 
-def bounded_mean(values: Sequence[float], name: str, prefix: str = "") -> dict[str, float]:
-    """Columns for the mean and the ends of its interval. Without values they are NaN."""
+def mean_with_interval(values: Sequence[float], name: str, prefix: str = "") -> dict[str, float]:
+    """The mean and the two ends of its 95% interval, as columns. Without values they are NaN."""
     mean, half = map(float, interval(values or [math.nan]))
     return {name: mean, f"{prefix}low": mean - half, f"{prefix}high": mean + half}
 
@@ -48,7 +48,7 @@ class Paired:
 
 
 def paired(ours: Sequence[float], theirs: Sequence[float]) -> Paired:
-    """Compare two lists of scores, seed by seed."""
+    """The paired t-test of two lists of scores, seed by seed."""
     gaps = np.array([0.0 if a == b else a - b for a, b in zip(ours, theirs, strict=True)])
     count = len(gaps)
     with np.errstate(invalid="ignore", over="ignore"):
@@ -80,7 +80,7 @@ def seeds_needed(effect: float, have: int) -> float:
 
 
 def holm(p_values: Sequence[float]) -> list[bool]:
-    """Which differences stand when the chance of any false verdict among them is held to 5%."""
+    """Holm's correction: which p-values stay significant at 5% for the whole family."""
     order = np.argsort(p_values)
     passes = np.take(p_values, order) < LEVEL / np.arange(len(order), 0, -1)
     return np.logical_and.accumulate(passes)[np.argsort(order)].tolist()

@@ -1,4 +1,4 @@
-"""Stored runs as a report sees them: by condition, series and seed."""
+"""Stored runs as a report groups them: by condition, series and seed."""
 
 import json
 import math
@@ -49,7 +49,7 @@ class Run:
 
 @dataclass(frozen=True)
 class Measure:
-    """What runs are ranked by, and how it is shown."""
+    """The score that runs are ranked by, accuracy or loss, and how it is shown."""
 
     name: str
     label: str
@@ -129,15 +129,15 @@ def ordering(value: Any) -> tuple[bool, Any]:
 
 
 def grouped(runs: Iterable[Run], key: Callable[[Run], T]) -> dict[T, list[Run]]:
-    """Runs by a key, in their order."""
+    """Group runs by a key, keeping their order."""
     groups: dict[T, list[Run]] = {}
     for run in runs:
         groups.setdefault(key(run), []).append(run)
     return groups
 
 
-def gathered(said: Iterable[tuple[str, Iterable[str]]]) -> list[str]:
-    """Each warning once, after the names of those that gave it."""
+def merged_warnings(said: Iterable[tuple[str, Iterable[str]]]) -> list[str]:
+    """Merge the warnings of many runs: each once, after the names of those that gave it."""
     names: dict[str, dict[str, None]] = {}
     for name, lines in said:
         for line in lines:

@@ -31,7 +31,7 @@ _VARIANT_MARKERS = "vP<>hXpd+1"
 
 
 class Styles:
-    """Variants of a method share its colour and line, and differ in marker."""
+    """The look of each series. Variants of a method share its colour and line, but no marker."""
 
     def __init__(self, study: Study) -> None:
         self._looks, free = dict(_METHODS), list(_OTHERS)

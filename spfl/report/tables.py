@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from spfl.report.statistics import bounded_mean, paired
+from spfl.report.statistics import mean_with_interval, paired
 from spfl.report.study import Run, Study, grouped
 
 _FIGURES = ("accuracy", "loss", "sign_loss", "modulus_loss", "clock_s", "energy_j", "bits")
@@ -43,7 +43,7 @@ def tables(study: Study) -> dict[str, pd.DataFrame]:
         for series, seeds in by_series.items():
             means.append(
                 dict(condition, series=series, seeds=len(seeds))
-                | bounded_mean([measure.of(run) for run in seeds], measure.name)
+                | mean_with_interval([measure.of(run) for run in seeds], measure.name)
                 | {"diverged": sum(run.diverged for run in seeds)}
                 | {"assumes": assumptions(seeds[0].summary)}
             )

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from spfl.errors import SettingError
-from spfl.report.statistics import bounded_mean
+from spfl.report.statistics import mean_with_interval
 
 Milestones = list[list[float]]
 """The accuracy, seconds and joules at each test that beat all before it."""
@@ -32,7 +32,7 @@ def milestones(rounds: pd.DataFrame) -> Milestones:
 
 
 def to_target(groups: Sequence[Group], target: float | None) -> pd.DataFrame:
-    """A row for each group. A mean is given only if every seed reached the target."""
+    """The table of seconds and joules to a target. A mean needs every seed to have reached it."""
     if target is not None and not 0 < target <= 1:
         raise SettingError(f"--target {target:g} is refused: give an accuracy between 0 and 1.")
     known, rows = [group for group in groups if group[2] and all(group[2])], []
@@ -45,6 +45,6 @@ def to_target(groups: Sequence[Group], target: float | None) -> pd.DataFrame:
         row["seeds"] = len(seeds)
         for place, name in ((1, "seconds"), (2, "joules")):
             costs = [first[place] for first in reached if len(reached) == len(seeds)]
-            row |= bounded_mean(costs, name, f"{name}_")
+            row |= mean_with_interval(costs, name, f"{name}_")
         rows.append(row)
     return pd.DataFrame(rows)

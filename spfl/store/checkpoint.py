@@ -20,7 +20,7 @@ CHECKPOINT = "checkpoint.safetensors"
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """Everything that the next round depends on. Random streams need no saving."""
+    """A run's state after a round. Random streams follow from the seed, and are not saved."""
 
     round: int
     model: dict[str, Values]

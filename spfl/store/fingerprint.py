@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 
 class Inputs:
-    """The inputs of runs, as they are now. What several runs share is read once."""
+    """Takes the fingerprints of runs from their inputs as they are now, and reads each once."""
 
     def __init__(self) -> None:
         self._known: dict[str, Any] = {}
@@ -38,19 +38,22 @@ class Inputs:
             return self.here(settings, None, model)
 
     def changed_since(self, old: Fingerprint, settings: Settings) -> list[str]:
-        """The inputs that differ from a stored run's. Only if no other does is the model built."""
+        """The names of the inputs that differ from a stored fingerprint. The model comes last.
+
+        Building it is slow, so that is skipped if another input has changed.
+        """
         cheap = {name: value for name, value in old.items() if name != MODEL}
         changed = identity.changes(cheap, self.of(settings, model=False))
         return changed or identity.changes(old, self.of(settings))
 
     def unrecorded_in(self, old: Fingerprint, settings: Settings) -> list[str]:
-        """The inputs that may have changed unnoticed since an earlier release stored a run."""
+        """The inputs that an earlier release did not record, and so may have changed unnoticed."""
         # The digits come with the package, and the data's files are known by their examples.
         known = (identity.FILE + "data.", *DATA * (settings.data.name == "digits"))
         return [n for n in identity.unrecorded(old, self.of(settings)) if not n.startswith(known)]
 
     def here(self, settings: Settings, loaded: "Loaded | None", model: bool) -> Fingerprint:
-        """The fingerprint of a run in this process. Without `model`, none is built."""
+        """A run's fingerprint from the current folder. `model=False` leaves the model out."""
         from spfl.store.sketch import sketch
 
         digests, shape, outputs = self.data(settings, loaded)
@@ -91,7 +94,7 @@ class Inputs:
         return found | {identity.CODE + name: v for name, v in own_code.digests(settings).items()}
 
     def once(self, name: str, settings: Settings, read: Callable[[], T], *also: Any) -> T:
-        """What `read` gives. Runs share it if they share the origin of this input, and `also`."""
+        """Call `read`, or reuse its result for a run with the same origin and `also`."""
         key = identity.digest([name, identity.origin(name, dotted(settings.plain())), also])
         if key not in self._known:
             self._known[key] = read()
@@ -128,7 +131,7 @@ def hash_of(*arrays: Values) -> str:
 
 
 def _version(settings: Settings) -> str:
-    """The method's `version`. A subclass that has its own still changes with its parents'."""
+    """The `version` of a method and of its parent classes, joined by dots."""
     method = locate(settings.method.target, "method._target_", settings.workdir)
     versions = [vars(kind).get("version", 1) for kind in reversed(method.__mro__)]
     return ".".join(str(version) for version in versions if version != 1) or "1"

@@ -122,7 +122,7 @@ def changed_settings(path: Path, settings: Settings) -> dict[str, tuple[Any, Any
 
 
 def is_earlier(path: Path) -> bool:
-    """Whether the settings of the run in a folder were written in an earlier format."""
+    """Whether a run's config.yaml was written by an earlier release."""
     return f"format_version: {FORMAT_VERSION}".encode() not in (path / CONFIG).read_bytes()
 
 
@@ -150,7 +150,7 @@ def log_fault(path: Path, text: str) -> None:
 
 
 def fresh(parent: Path, label: str) -> Path:
-    """Make a folder with a name that no other has."""
+    """Make a new folder under `parent`, named by the time and `label`."""
     stem = time.strftime("%Y%m%d-%H%M%S-") + "".join(c if c.isalnum() else "_" for c in label)
     with writing(parent):
         parent.mkdir(parents=True, exist_ok=True)
@@ -198,13 +198,13 @@ def _has_locks(file: Path) -> bool:
 
 
 def break_lock(path: Path) -> None:
-    """Free a folder whose holder is known to be dead. Only a disk without locks needs it."""
+    """Unlock a folder whose process is known to be dead. Only a disk without locks needs it."""
     with writing(path):
         (path / _HELD).unlink(missing_ok=True)
 
 
 def in_use(path: Path) -> bool:
-    """Whether a process holds the folder."""
+    """Whether a process has the folder locked."""
     with suppress(SpflError), locked(path):
         return False
     return True
@@ -228,7 +228,7 @@ def refuse_taken(settings: Settings) -> None:
 
 @contextmanager
 def claimed(settings: Settings) -> Iterator[Path]:
-    """The run's folder, locked and with its settings in it."""
+    """Make or open the run's folder, write its settings, and lock it for the block."""
     path = Path(settings.out or fresh(Path(settings.workdir) / "runs", settings.method.name))
     refuse_taken(settings)
     with locked(path):

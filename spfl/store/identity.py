@@ -41,7 +41,7 @@ were seen to differ by up to 3e-6."""
 
 
 def fixed(values: Mapping[str, Any]) -> dict[str, Any]:
-    """The dotted settings that decide each round's result."""
+    """The dotted settings that decide each round's result, and so may not change on resume."""
     unread = ("data.root",) if values.get("data.name") in ("digits", "flwr") else ()
     return {name: value for name, value in values.items() if name not in FREE + unread}
 
@@ -92,12 +92,12 @@ def unrecorded(old: Fingerprint, new: Fingerprint) -> list[str]:
 
 
 def in_format_2(inputs: Fingerprint) -> Fingerprint:
-    """The part of a fingerprint that format 2 had."""
+    """The part of a fingerprint that format 2 recorded."""
     return {name: v for name, v in inputs.items() if name.startswith((*DATA, CELL, TRACE, CODE))}
 
 
 def alike(name: str, one: str | None, other: str | None) -> bool:
-    """Whether two values of an input stand for the same thing."""
+    """Whether two values of an input agree: exactly or, for a model's sketch, nearly."""
     if name != MODEL or one is None or other is None:
         return one == other
     pairs = zip(one.split(), other.split(), strict=True)
@@ -122,7 +122,7 @@ def origin(name: str, values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def plain(value: Any) -> Any:
-    """A value as JSON would give it back, with 1.0 and 1 spelt alike."""
+    """A value with lists for tuples and 1 for 1.0, so that equal settings have equal JSON."""
     if isinstance(value, dict):
         return {name: plain(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
@@ -132,5 +132,5 @@ def plain(value: Any) -> Any:
 
 
 def digest(value: Any) -> str:
-    """A short name for anything that JSON can hold."""
+    """A hash of ten hex digits, of anything that JSON can hold."""
     return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:10]

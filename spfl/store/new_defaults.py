@@ -1,7 +1,7 @@
-"""Which of the defaults that changed after a run was stored would change its result.
+"""Find out whether a default that has changed since a run was stored would change its result.
 
 The migration gives a stored run the values that repeat it, from its settings alone. But often a
-new default changes nothing, as when the data has no repeats to remove. Then the run still serves.
+new default changes nothing, as when the data has no repeats to remove. Then the run is still valid.
 """
 
 from collections.abc import Mapping, Sequence
@@ -18,7 +18,7 @@ from spfl.store.fingerprint import Inputs, hash_of, in_workdir
 _DDS = "spfl.strategy.dds.DDSStrategy"
 
 
-def deciding(
+def result_changing(
     old: Mapping[str, Any], settings: Settings, ignores: Sequence[str], inputs: Inputs
 ) -> list[str]:
     """The settings in `old` whose values there could give this run another result."""
@@ -52,7 +52,7 @@ def _examples(settings: Settings, inputs: Inputs) -> list[Any]:
 
 
 def _idle_for_model(settings: Settings, inputs: Inputs) -> list[str]:
-    """Those of the settings for frozen statistics and for padding that this model cannot feel."""
+    """Which of `freeze_statistics` and `mask_padding` have no effect on this model."""
     from spfl.store.sketch import untrained
 
     model = untrained(settings, *inputs.data(settings)[1:])

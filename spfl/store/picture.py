@@ -30,7 +30,7 @@ def device_means(path: Path) -> Any:
 
 
 def draw_cell(figure: Figure, place: Any, distances: Any, shares: Any, label: str) -> None:
-    """The devices around the server. Only distance is modelled, so the angles are for the eye."""
+    """Draw the devices around the server. Only distance is modelled, so the angles mean nothing."""
     axes = figure.add_subplot(place, projection="polar")
     angles, size = _GOLDEN_ANGLE * np.arange(len(distances)), min(70, 4000 / max(len(distances), 1))
     dots = axes.scatter(angles, distances, c=shares, s=size, vmin=0, vmax=1, edgecolors="k", lw=0.4)

@@ -50,7 +50,7 @@ def columns(metrics: list[str], diagnostics: bool) -> dict[str, list[str]]:
 def added(
     totals: Mapping[str, float], row: Mapping[str, float]
 ) -> tuple[dict[str, float], dict[str, float]]:
-    """A run's sums after one more round, and those of them that are columns."""
+    """Add a round to a run's totals. Returns the totals, and their columns in rounds.csv."""
     sums = {name: totals.get(name, 0) + row.get(name, 0) for name in _SUMMED}
     bits = sums["bits"] + sums["report_bits"]
     return sums, {"clock_s": sums["time_s"], "total_energy_j": sums["energy_j"], "total_bits": bits}

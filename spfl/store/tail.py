@@ -15,7 +15,7 @@ def is_tested(settings: Settings, number: int) -> bool:
 
 
 def tail_scores(path: Path, rounds: int, every: int, last: dict[str, float]) -> dict[str, float]:
-    """`tail_NAME` for each score in `last`, which is the final test.
+    """The mean of each score over the tail, as `tail_NAME`. `last` holds the final test.
 
     A run that diverged missed some tests. They count at the scores of the model that it stopped at.
     """

@@ -16,7 +16,7 @@ from spfl.conf.schema import INPUT_PATHS, Settings
 from spfl.conf.settings_file import dotted, read_settings
 from spfl.errors import SpflError
 from spfl.store import fingerprint, folder, identity
-from spfl.store.new_defaults import deciding
+from spfl.store.new_defaults import result_changing
 from spfl.store.tables import ROUNDS
 from spfl.sweep.job import Job
 from spfl.sweep.replay import replays
@@ -29,9 +29,9 @@ _NAME_LENGTH = 100
 
 
 class RunFolders:
-    """The runs under `out`, as seen by a command that asks for runs like `wanted`.
+    """Finds, names, reuses and supersedes the run folders under `out`.
 
-    Each of those comes with the settings that its method ignores.
+    `wanted` are the runs that the command asks for, each with the settings that its method ignores.
     """
 
     def __init__(
@@ -48,7 +48,7 @@ class RunFolders:
         """The input files that the command names."""
         for run, ignores in wanted:
             self._files |= {run.data.root, run.channel.cell_file, run.channel.trace_file}
-            if (pair := (_newer(run), ignores)) not in self._asked[run.method.name]:
+            if (pair := (_added_settings(run), ignores)) not in self._asked[run.method.name]:
                 self._asked[run.method.name].append(pair)
         self._swept = [name for name in swept if name in identity.FREE and name != "rounds"]
         self._paths: dict[str, Path] = {}
@@ -67,7 +67,7 @@ class RunFolders:
             if not changed:
                 self._adopt(job)
                 continue
-            place = _untaken(self._out / SUPERSEDED / job.path.name)
+            place = _free_path(self._out / SUPERSEDED / job.path.name)
             with folder.locked(job.path), folder.writing(place):
                 place.parent.mkdir(exist_ok=True)
                 job.path.rename(place)
@@ -87,7 +87,7 @@ class RunFolders:
             shown = {key: values.get(key, values.get(f"{key}.name")) for key in named_by}
             words = [f"{key.rpartition('.')[2]}={v}" for key, v in shown.items() if v is not None]
             name = re.sub(r"[^A-Za-z0-9=.,_+-]", "_", ",".join(words) or "run")[:_NAME_LENGTH]
-            self._paths[mark] = _untaken(self._out / f"{name}-{mark}")
+            self._paths[mark] = _free_path(self._out / f"{name}-{mark}")
         return Job(settings, self._paths[mark], mark)
 
     def reuse(self, jobs: list[Job], source: Path) -> list[str]:
@@ -111,16 +111,18 @@ class RunFolders:
         return [line for mark, line in passed.items() if mark in wanted]
 
     def _stored(self, configs: Iterable[Path]) -> Iterator[tuple[Job, list[str]]]:
-        """Each run as the command would ask for it today, and the new defaults that outdate it."""
+        """Each stored run as a job of today, and the changed defaults that outdate it."""
         for config in sorted(configs):
             with suppress(SpflError):  # It is no run of ours, or its method or cell is gone.
                 settings = self._in_this_project(read_settings(config))
-                had, outdating = _newer(settings), []
-                if folder.is_earlier(config.parent) and (kin := self._asked[settings.method.name]):
-                    agreement = [sum(now.get(n) == had[n] for n in had) for now, _ in kin]
-                    now, ignores = kin[agreement.index(max(agreement))]
+                had, outdating = _added_settings(settings), []
+                if folder.is_earlier(config.parent) and (
+                    same_method := self._asked[settings.method.name]
+                ):
+                    agreement = [sum(now.get(n) == had[n] for n in had) for now, _ in same_method]
+                    now, ignores = same_method[agreement.index(max(agreement))]
                     settings = compose.check(dotted(settings.plain()) | now)
-                    outdating = deciding(had, settings, ignores, self._inputs)
+                    outdating = result_changing(had, settings, ignores, self._inputs)
                 yield Job(settings, config.parent, self._mark(settings)), outdating
 
     def _in_this_project(self, stored: dict[str, Any]) -> Settings:
@@ -141,7 +143,7 @@ class RunFolders:
         return changed
 
     def _adopt(self, job: Job) -> None:
-        """Register a run that is still right, and update an old one's fingerprint and settings."""
+        """Register a run that is still valid, and bring its fingerprint and settings up to date."""
         self._paths.setdefault(job.mark, job.path)
         old = fingerprint.stored(job.path, job.settings.workdir) or {}
         if self._inputs.unrecorded_in(old, job.settings):
@@ -158,13 +160,13 @@ class RunFolders:
         return identity.digest(identity.essentials(settings) | {n: values[n] for n in self._swept})
 
 
-def _newer(settings: Settings) -> dict[str, Any]:
+def _added_settings(settings: Settings) -> dict[str, Any]:
     """The values of the settings that earlier formats lacked."""
     values = dotted(settings.plain())
     return {name: values[name] for name in formers(settings.method.target)}
 
 
-def _untaken(path: Path) -> Path:
+def _free_path(path: Path) -> Path:
     """The path, with a number added if another run is there."""
     names = (path.with_name(path.name + f".{n}" * (n > 1)) for n in count(1))
     return next(name for name in names if not (name / CONFIG).exists())

@@ -45,11 +45,11 @@ class Job:
     settings: Settings
     path: Path
     mark: str
-    """A digest of its settings, which names its files and its task."""
+    """Its id: a hash of its settings, which names its files and its task."""
 
     @property
     def failure(self) -> dict[str, Any]:
-        """Its failure.json, or {} if there is none."""
+        """The content of its failure.json, or {} if there is none."""
         with suppress(SpflError):
             return folder.read_json(self.path / folder.FAILURE)
         return {}
@@ -61,7 +61,7 @@ class Job:
 
     @property
     def settled(self) -> bool:
-        """Whether running it again would change nothing. A run diverges the same way each time."""
+        """Whether it has finished or diverged. Either way, running it again changes nothing."""
         return self.finished or self.failure.get("kind") == "Diverged"
 
     @property
@@ -72,7 +72,7 @@ class Job:
 
 @dataclass(frozen=True)
 class Files:
-    """What a job keeps in the sweep's working folder."""
+    """The paths of a job's settings, log and exit status in the sweep's working folder."""
 
     work: Path
     mark: str
@@ -103,18 +103,18 @@ class Files:
 
 def start(processes: Processes, files: Files, out: Path) -> subprocess.Popen[bytes]:
     """Begin or resume the run in `out`, as a new program."""
-    command = [sys.executable, "-P", "-m", "spfl", *_words(files, out)]
+    command = [sys.executable, "-P", "-m", "spfl", *_arguments(files, out)]
     return processes.start(command, files.log, PYTHONIOENCODING="utf-8")
 
 
 def fork(files: Files, out: Path) -> BaseProcess:
-    """The same as a fork of this process, which so imports the libraries once for all its runs."""
+    """Begin or resume the run in a fork of this process, so that libraries are imported once."""
     for module in _SLOW_IMPORTS:
         import_module(module)
     compose.layered(read_settings(files.config))  # Hydra's answer is kept for the next run.
     use_kernels()
     gc.freeze()  # Or each run would walk through all their objects, and copy their pages.
-    ending, words = ending_with_parent(signal.SIGTERM), _words(files, out)
+    ending, words = ending_with_parent(signal.SIGTERM), _arguments(files, out)
 
     def run() -> None:
         os.setsid()
@@ -131,8 +131,8 @@ def fork(files: Files, out: Path) -> BaseProcess:
     return process
 
 
-def _words(files: Files, out: Path) -> list[str]:
-    """The run's command, once no other process holds its folder."""
+def _arguments(files: Files, out: Path) -> list[str]:
+    """The arguments of the run's `spfl` command. It first waits for the folder to be free."""
     with suppress(SpflError), folder.locked(out, _LOCK_WAIT_S):
         pass
     return ["run", "--config", str(files.config), f"out={out}", "resume=true"]

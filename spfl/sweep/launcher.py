@@ -26,7 +26,7 @@ Watcher = Callable[[list[Job], float], None]
 
 
 class Pool(Protocol):
-    """Where jobs run."""
+    """A place where jobs run: this machine or a Slurm cluster."""
 
     pause_s: float
     """The time between two looks at the jobs' files."""
@@ -48,7 +48,7 @@ class Pool(Protocol):
 
 
 def split_words(words: Sequence[str]) -> tuple[list[str], list[str]]:
-    """The settings of the runs, and those of Hydra's launcher."""
+    """Split KEY=VALUE words into the settings of the runs and those of Hydra's launcher."""
     hydra_words = [word for word in words if re.match(r"\+*hydra[./]", word)]
     return [word for word in words if word not in hydra_words], hydra_words
 

@@ -24,11 +24,11 @@ from spfl.sweep.job import Files, Job, fork, start
 _STATE = "SPFL_SWEEP_STATE"
 """The variable that names the working folder, since Hydra's grammar cannot hold every path."""
 _JOBS = "jobs.json"
-_WIND_UP_S, _WAKE_S = 10, 0.2
+_SHUTDOWN_S, _POLL_S = 10, 0.2
 
 
 class Multirun:
-    """The pool of this machine: one Hydra multirun, which ends if any of its workers dies."""
+    """Runs jobs on this machine in one Hydra multirun, which ends if any of its workers dies."""
 
     pause_s = 0.25
 
@@ -70,10 +70,10 @@ class Multirun:
         return ""
 
     def finish(self) -> None:
-        """Let Hydra call its callbacks and dismiss its workers."""
+        """Let Hydra call its callbacks and end its workers."""
         if self._hydra is not None:
             with suppress(subprocess.TimeoutExpired):
-                self._hydra.wait(_WIND_UP_S)
+                self._hydra.wait(_SHUTDOWN_S)
 
 
 def _run_job(config: DictConfig) -> None:
@@ -83,19 +83,19 @@ def _run_job(config: DictConfig) -> None:
     files = Files(work, mark)
     if sys.platform == "linux":
         forked = fork(files, Path(out))
-        while (status := forked.exitcode) is None and _lives(sweep["driver"]):
-            forked.join(_WAKE_S)
+        while (status := forked.exitcode) is None and _is_alive(sweep["driver"]):
+            forked.join(_POLL_S)
     else:
         with supervised(os.environ, str(Path.cwd())) as processes:
             process = start(processes, files, Path(out))
-            while (status := process.poll()) is None and _lives(sweep["driver"]):
-                time.sleep(_WAKE_S)
-    if status is None or not _lives(sweep["driver"]):
+            while (status := process.poll()) is None and _is_alive(sweep["driver"]):
+                time.sleep(_POLL_S)
+    if status is None or not _is_alive(sweep["driver"]):
         os._exit(1)  # The launcher's workers would otherwise outlive the sweep.
     files.end(status)
 
 
-def _lives(driver: int) -> bool:
+def _is_alive(driver: int) -> bool:
     try:
         return psutil.Process(driver).status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:

@@ -13,7 +13,7 @@ _ROUNDS = 3
 
 
 def replays(job: Job, inputs: Fingerprint) -> bool:
-    """Whether the run begins and ends as it would today.
+    """Whether a stored run would begin and end the same today.
 
     Its first rounds are played again, which shows a change to the training data, the untrained
     model or the way it trains. Resume's own checks show one to the test data.

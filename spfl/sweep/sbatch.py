@@ -29,11 +29,11 @@ _GENERAL = (
 
 
 class Refused(SpflError):
-    """sbatch did not take an array."""
+    """Slurm's sbatch refused an array of tasks."""
 
 
 class Sbatch:
-    """Submits jobs as `hydra.launcher.*` says."""
+    """Submits jobs to Slurm with the options under `hydra.launcher`."""
 
     def __init__(self, work: Path, hydra_words: Sequence[str]) -> None:
         self._work = work

@@ -15,7 +15,7 @@ from spfl.store.identity import digest
 from spfl.sweep.job import Job
 from spfl.sweep.sbatch import Refused, Sbatch
 
-_LEDGER = "slurm.json"
+_TASKS = "slurm.json"
 _TOO_LARGE = re.compile("Invalid job array specification")
 _FULL = re.compile("MaxSubmit|GrpSubmit|temporarily unavailable|Unable to create job record")
 _STUCK = re.compile("held|Partition(Time|Node|Config|Inactive)|NeverSatisfied|PerJob", re.I)
@@ -25,26 +25,26 @@ _ANSWER_S = 60
 
 
 class Slurm:
-    """The pool of a cluster. It lists its tasks in a file, so that the next command finds them."""
+    """Runs jobs on a Slurm cluster. It lists its tasks in a file, for the next command to find."""
 
     pause_s = 1.0
 
     def __init__(self, work: Path, hydra_words: Sequence[str], pending: list[Job]) -> None:
-        self._sbatch, self._file = Sbatch(work, hydra_words), work / _LEDGER
+        self._sbatch, self._file = Sbatch(work, hydra_words), work / _TASKS
         options = self._sbatch.options
         self._terms = digest(sorted(hydra_words))
         self._parallel, self._largest = options["array_parallelism"], len(pending)
         cluster = options["additional_parameters"].get("clusters")
         self._where = [f"--clusters={cluster}"] if cluster else []
-        self._ledger: dict[str, dict[str, str]] = {}
+        self._tasks: dict[str, dict[str, str]] = {}
         self._gone: dict[str, str] = {}
-        self._said: set[str] = set()
+        self._printed: set[str] = set()
         self._begun = self._asked = time.monotonic()
         self._full = False
         if self._file.exists():
-            ledger = folder.read_json(self._file)
-            if ledger["work"] == str(work.resolve()):  # A copied sweep has no claim on the tasks.
-                self._ledger = ledger["tasks"]
+            saved = folder.read_json(self._file)
+            if saved["work"] == str(work.resolve()):  # A copied sweep has no claim on the tasks.
+                self._tasks = saved["tasks"]
         self._wanted = {job.mark for job in pending}
         if self.held():
             self._take_over()
@@ -56,14 +56,14 @@ class Slurm:
         if now - self._asked >= min(least + (now - self._begun) / 50, most):
             self._asked, self._full = now, False
             try:
-                self._look()
+                self._read_queue()
             except SpflError as error:
-                self._say(f"{error} Waiting for it.")
-        return self._ledger.keys() & self._wanted
+                self._print_once(f"{error} Waiting for it.")
+        return self._tasks.keys() & self._wanted
 
     def offer(self, jobs: list[Job]) -> set[str]:
         """Submit an array. Only a refusal tells what the cluster's limits leave room for."""
-        held = len(self._ledger.keys() & self._wanted)
+        held = len(self._tasks.keys() & self._wanted)
         size = min(len(jobs), self._largest)
         if held:  # Slurm throttles each array by itself, so a further one must fit beside the rest.
             size = min(size, self._parallel - held)
@@ -76,7 +76,7 @@ class Slurm:
                 size = self._smaller(size, refusal, held)
                 continue
             for job, task in zip(jobs, tasks, strict=False):
-                self._ledger[job.mark] = {"id": task, "out": str(job.path), "terms": self._terms}
+                self._tasks[job.mark] = {"id": task, "out": str(job.path), "terms": self._terms}
             self._save()
             return {job.mark for job in jobs[:size]}
         return set()
@@ -93,43 +93,45 @@ class Slurm:
 
     def left_running(self) -> str:
         """A sentence with the `scancel` command for the tasks that stay in the queue."""
-        arrays = dict.fromkeys(entry["id"].partition("_")[0] for entry in self._ledger.values())
+        arrays = dict.fromkeys(entry["id"].partition("_")[0] for entry in self._tasks.values())
         command = " ".join(["scancel", *self._where, *arrays])
         return f" Slurm keeps its tasks; to end them: {command}" if arrays else ""
 
     def finish(self) -> None:
         """Forget the tasks, whose jobs have all ended."""
-        self._ledger = {m: entry for m, entry in self._ledger.items() if m not in self._wanted}
+        self._tasks = {m: entry for m, entry in self._tasks.items() if m not in self._wanted}
         self._save()
 
     def _take_over(self) -> None:
         """Keep an earlier command's tasks, unless this one asks for other resources."""
-        scripts = self._look()
+        scripts = self._read_queue()
         outdated = {
             mark: entry["id"]
-            for mark, entry in self._ledger.items()
+            for mark, entry in self._tasks.items()
             if mark in self._wanted and entry["terms"] != self._terms
             # Slurm uses its ids again, and another job must not be cancelled.
             if scripts[entry["id"]].startswith(str(self._sbatch.home))
         }
         if outdated:  # They are submitted again once they have left the queue.
-            self._ask("scancel", *outdated.values())
+            self._call("scancel", *outdated.values())
 
-    def _look(self) -> dict[str, str]:
-        """Drop from the ledger what has left the queue, and return each queued task's script."""
+    def _read_queue(self) -> dict[str, str]:
+        """Forget the tasks that have left the queue, and return each queued task's script."""
         flags = "--noheader", "--array", "--all", f"--user={os.getuid()}", "--format=%i|%r|%o"
-        rows = [line.split("|", 2) for line in self._ask("squeue", *flags).splitlines()]
+        rows = [line.split("|", 2) for line in self._call("squeue", *flags).splitlines()]
         queue = {row[0]: row[1:] for row in rows if len(row) == 3}
-        left = [mark for mark, entry in self._ledger.items() if entry["id"] not in queue]
+        left = [mark for mark, entry in self._tasks.items() if entry["id"] not in queue]
         for mark in left:
-            entry = self._ledger.pop(mark)
+            entry = self._tasks.pop(mark)
             self._gone[mark] = entry["id"]
             folder.break_lock(Path(entry["out"]))
         if left:
             self._save()
-        for entry in self._ledger.values():
+        for entry in self._tasks.values():
             if _STUCK.search(why := queue[entry["id"]][0]):
-                self._say(f"Slurm is not starting job {entry['id'].partition('_')[0]}: {why}.")
+                self._print_once(
+                    f"Slurm is not starting job {entry['id'].partition('_')[0]}: {why}."
+                )
         return {task: script for task, (_, script) in queue.items()}
 
     def _smaller(self, size: int, refusal: Refused, held: int) -> int:
@@ -142,11 +144,11 @@ class Slurm:
             return size // 2
         if not full and not held:
             raise refusal
-        self._say(f"{refusal}. Waiting for room.")
+        self._print_once(f"{refusal}. Waiting for room.")
         self._full = True
         return 0
 
-    def _ask(self, program: str, *words: str) -> str:
+    def _call(self, program: str, *words: str) -> str:
         # A user's own defaults for squeue could hide tasks, which would pass for lost.
         plain = {k: v for k, v in os.environ.items() if not k.startswith(("SQUEUE_", "SCANCEL_"))}
         command = [program, *self._where, *words]
@@ -161,9 +163,9 @@ class Slurm:
 
     def _save(self) -> None:
         work = str(self._file.parent.resolve())
-        folder.write_json(self._file, {"work": work, "tasks": self._ledger})
+        folder.write_json(self._file, {"work": work, "tasks": self._tasks})
 
-    def _say(self, line: str) -> None:
-        if line not in self._said:
-            self._said.add(line)
+    def _print_once(self, line: str) -> None:
+        if line not in self._printed:
+            self._printed.add(line)
             print(line, file=sys.stderr, flush=True)

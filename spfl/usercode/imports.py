@@ -13,7 +13,7 @@ from spfl.usercode import sources
 
 
 class _Importer:
-    """Remembers which of the user's files this process has read, and what they held."""
+    """Imports the user's modules, and remembers their hashes so as to notice edits."""
 
     def __init__(self) -> None:
         self._lock = threading.RLock()
@@ -26,7 +26,7 @@ class _Importer:
         """The object at a dotted path, looked for in `workdir` first."""
         with self._lock:
             self.enter(workdir)
-            files = {} if target in self._ready else self._unload_rivals(target, workdir)
+            files = {} if target in self._ready else self._unload_namesakes(target, workdir)
             before = set(sys.modules)
             sys.path.insert(0, workdir)
             try:
@@ -56,7 +56,7 @@ class _Importer:
                 self._added_to_path = True
 
     def forget_edited(self) -> None:
-        """Let edited modules be imported anew. It is for between runs, never within one."""
+        """Unload the user's modules if any was edited. Call it between runs, never within one."""
         with self._lock:
             self._ready.clear()
             importlib.invalidate_caches()
@@ -67,7 +67,7 @@ class _Importer:
                     self._forget(list(self._read))  # The others may hold objects from it.
                     return
 
-    def _unload_rivals(self, target: str, workdir: str) -> dict[str, Path]:
+    def _unload_namesakes(self, target: str, workdir: str) -> dict[str, Path]:
         """Unload modules that have the names of the target's but come from other files."""
         importlib.invalidate_caches()
         files = sources.reached_from(target, workdir)

@@ -25,7 +25,7 @@ _PLAIN = (type(None), bool, int, float, complex, str, bytes)
 
 
 def is_live(target: str) -> bool:
-    """Whether no other process can import a target."""
+    """Whether a target exists only in this process, so that no other can import it."""
     return target.replace(":", ".").startswith(PREFIX)
 
 
@@ -54,7 +54,7 @@ def _path_to(given: Any) -> str | None:
 
 
 class Outline:
-    """An object's code and the values that it reads, wherever in a file or notebook it stands."""
+    """A hash of an object's code and the values that it reads, but not of its place in a file."""
 
     def __init__(self, given: Any) -> None:
         self.modules: set[str] = set()

@@ -1,4 +1,4 @@
-"""The user's own code in a run: what it is, and whether other processes can have it."""
+"""Find the user's code and arguments in a run's settings, and hash that code."""
 
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any

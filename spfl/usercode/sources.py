@@ -1,4 +1,4 @@
-"""Which source files are the user's own. They are found by reading, so nothing is imported."""
+"""Find the user's own source files. They are only parsed, so none of their code runs."""
 
 import ast
 import hashlib

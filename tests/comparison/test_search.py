@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from spfl import SpflError
-from spfl.comparison.doubts import doubts, letdowns
+from spfl.comparison.tuning_warnings import shortfalls, unfinished_tuning
 from spfl.comparison.entries import read_entries
 from spfl.comparison.search import Trial, best
 from spfl.comparison.space import MOMENTUM, SERVER_STEP, STEP
@@ -68,13 +68,13 @@ def test_a_list_of_numbers_is_climbed_from_its_default():
 def test_a_best_value_at_an_edge_is_doubted_but_not_at_the_settings_own_limit():
     [entry] = entries("method=error_free", f"method._space_.{STEP}=[0.1,0.2,0.4]")
     searched(entry, lambda point: point[STEP] - point[MOMENTUM], 18)
-    [doubt] = doubts(entry)
+    [doubt] = unfinished_tuning(entry)
     assert entry.tuned == {STEP: 0.4, MOMENTUM: 0} and f"{STEP}, 0.4, is at the edge" in doubt
     searched(entry, lambda point: -abs(point[STEP] - 0.2) - point[MOMENTUM], 18)
-    assert not doubts(entry)
+    assert not unfinished_tuning(entry)
     [entry] = entries("method=error_free")
     searched(entry, entry.search.effective_step, 2)
-    assert "a longer one may be better" in doubts(entry)[0]
+    assert "a longer one may be better" in unfinished_tuning(entry)[0]
 
 
 @pytest.mark.parametrize(
@@ -92,7 +92,7 @@ def test_a_fall_from_the_chosen_trial_is_doubted_unless_all_share_it(score, judg
         {"tuned": {STEP: 2}, "trials": trials, "runs": [{"score": value} for value in runs]}
         for runs in judged
     ]
-    lines = letdowns(entries("devices=2,3", "method=spfl,dds"), parts, score)
+    lines = shortfalls(entries("devices=2,3", "method=spfl,dds"), parts, score)
     assert [line.split(": its chosen trial scored 0.4,")[0] for line in lines] == doubted
 
 

@@ -1,8 +1,10 @@
 """Checkpoints of format 2 kept the states of the method, the optimiser and the devices together."""
 
 import shutil
+from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 from commands import ROOT, TINY
 from safetensors.torch import load_file
@@ -30,3 +32,11 @@ def test_a_run_of_an_own_method_resumes_from_another_folder(no_picture, tmp_path
     own = f"workdir={ROOT}/examples/own_estimator", "method._target_=median.Median"
     spfl.run(*TINY, *own, rounds=1, out=tmp_path / "run")
     assert spfl.run(resume=True, out="run", rounds=2).summary["rounds"] == 2
+
+
+def test_the_record_of_a_flower_app_is_not_resumed():
+    shutil.copytree(ROOT / "tests/support/format_2/run", "run")
+    config = Path("run/config.yaml")
+    config.write_text(config.read_text().replace("name: mlp", "name: flower_app"))
+    with pytest.raises(spfl.SpflError, match="the record of a Flower app"):
+        spfl.run(resume=True, out="run")

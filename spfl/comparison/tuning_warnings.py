@@ -1,4 +1,4 @@
-"""Signs that a method's tuning has not put it at its best."""
+"""Warnings that a method may not be well tuned."""
 
 import math
 from statistics import fmean
@@ -13,8 +13,8 @@ from spfl.report.study import shown
 _LEAST_KEPT = 0.9
 
 
-def doubts(entry: Entry) -> list[str]:
-    """Reasons to think that an entry is not yet at its best."""
+def unfinished_tuning(entry: Entry) -> list[str]:
+    """Warnings that every trial of an entry failed, or that its best one lies at an edge."""
     if not entry.trials:
         return []
     if all(trial.merit == -math.inf for trial in entry.trials):
@@ -36,8 +36,8 @@ def doubts(entry: Entry) -> list[str]:
     return found
 
 
-def letdowns(entries: list[Entry], parts: list[dict[str, Any]], score: str) -> list[str]:
-    """A line for each entry whose judged runs fall a tenth short of its chosen trial.
+def shortfalls(entries: list[Entry], parts: list[dict[str, Any]], score: str) -> list[str]:
+    """A warning for each entry whose judged runs fall a tenth short of its chosen trial.
 
     A fall that all entries under a condition share is put down to a harder test set.
     """
