@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -16,7 +17,7 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException
 from omegaconf import DictConfig
 
-from spfl.engines.processes import Processes, supervised
+from spfl.engines.processes import Processes, ending_with_parent, supervised
 from spfl.errors import SpflError
 from spfl.store import folder
 from spfl.sweep.job import Files, Job, fork, start
@@ -82,6 +83,7 @@ def _run_job(config: DictConfig) -> None:
     mark, out = sweep["jobs"][config.job]
     files = Files(work, mark)
     if sys.platform == "linux":
+        ending_with_parent(signal.SIGTERM)()  # Or an idle worker would outlive a killed sweep.
         forked = fork(files, Path(out))
         while (status := forked.exitcode) is None and _is_alive(sweep["driver"]):
             forked.join(_POLL_S)
