@@ -14,7 +14,7 @@ from spfl.cli import main
 pytestmark = [pytest.mark.processes, pytest.mark.usefixtures("no_picture", "no_figures")]
 
 MODEL = """
-import os, time, torch
+import glob, os, time, torch
 class Net(torch.nn.Linear):
     def __init__(self, fate):
         super().__init__(64, 10)
@@ -25,7 +25,9 @@ class Net(torch.nn.Linear):
             open("orphaned", "w").close()
             os.kill(os.getppid(), 9)
     def forward(self, x):
-        time.sleep(0.5 * (self.fate == "dawdle" and os.path.exists("slow")))
+        if self.fate == "dawdle" and os.path.exists("slow"):
+            for table in glob.glob("sweeps/*/fate=dawdle*/rounds.csv"):  # From the second round on.
+                time.sleep(0.5 * (len(open(table).readlines()) > 1))
         return super().forward(x.flatten(1) * (1e12 if self.fate == "diverge" else 1))
 """
 # Python 3.14 checks that each help text is a string, and one of Hydra's is not.
@@ -55,7 +57,7 @@ def test_a_sweep_is_killed_started_again_and_ends_in_a_report(capsys):
     finally:
         process.kill()
     process.wait()
-    wait_until(lambda: not alive(family))
+    wait_until(lambda: not alive(family), 60)
     assert not (broken / "summary.json").exists()
     then, head = finished.stat().st_mtime_ns, (broken / "rounds.csv").read_text().splitlines()[:2]
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from spfl import SpflError
-from spfl.comparison.tuning_warnings import shortfalls, unfinished_tuning
 from spfl.comparison.entries import read_entries
 from spfl.comparison.search import Trial, best
 from spfl.comparison.space import MOMENTUM, SERVER_STEP, STEP
+from spfl.comparison.tuning_warnings import shortfalls, unfinished_tuning
 from spfl.conf import compose, grid
 
 
