@@ -17,6 +17,13 @@ class Cell:
 
     distance_m: Values
     power_dbm: Values
+    uplink_bytes: Values | None = None
+    """The budgets that a cell file gives the devices; NaN for one that takes the run's."""
+    downlink_bytes: Values | None = None
+
+    def only(self, places: Values | slice) -> "Cell":
+        """The cell of only the devices at these places."""
+        return Cell(**{n: None if v is None else v[places] for n, v in vars(self).items()})
 
 
 def place_in_disc(seed: int, devices: int, radius_m: float, power_dbm: float) -> Cell:

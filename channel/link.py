@@ -1,5 +1,6 @@
-"""The link budget: what fade a packet needs, and how likely that is."""
+"""The link: what fade a packet needs and how likely that is, or how many bytes it may take."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -10,6 +11,7 @@ from spfl.channel.fading import Fading
 from spfl.channel.model import ChannelModel
 from spfl.channel.plan import Plan
 from spfl.channel.vectors import Values
+from spfl.errors import SettingError
 
 _LN_PER_DB = np.log(10) / 10
 
@@ -32,6 +34,14 @@ class Link:
     """Which of the cell's devices these are; None for all."""
     csi_error: float = 0.0
     """ε: the share of a fade's power that its estimate misses."""
+    metered: bool = False
+    """Whether this is `channel=budget`: an `ideal` link with no air, on which only bytes count."""
+    uplink_bytes: Values | None = None
+    """The most that each device may send in a round; inf for no limit, and None if none has one."""
+    downlink_bytes: Values | None = None
+    """The same, for what each device is sent."""
+    report_bytes: int = 0
+    """What a device's report and framing take of its uplink budget."""
 
     def __len__(self) -> int:
         return len(self.cell.distance_m)
@@ -45,10 +55,34 @@ class Link:
         """The link of only the devices at these places."""
         return replace(
             self,
-            cell=Cell(self.cell.distance_m[places], self.cell.power_dbm[places]),
+            cell=self.cell.only(places),
             path_gain_db=None if self.path_gain_db is None else self.path_gain_db[places],
             members=self.devices[places],
+            uplink_bytes=None if self.uplink_bytes is None else self.uplink_bytes[places],
+            downlink_bytes=None if self.downlink_bytes is None else self.downlink_bytes[places],
         )
+
+    def with_budgets(self, uplink: Mapping[int, int], downlink: Mapping[int, int]) -> "Link":
+        """The whole cell's link with the budgets that nodes announce, or itself if none is new.
+
+        A node's budget replaces the run's. If the cell file gives one too, the smaller holds.
+        """
+        if uplink and not self.metered:
+            raise SettingError(
+                f"Device {min(uplink)} has a budget for its uplink, which needs channel=budget."
+            )
+        up = _announced(uplink, self.uplink_bytes, self.cell.uplink_bytes, len(self))
+        down = _announced(downlink, self.downlink_bytes, self.cell.downlink_bytes, len(self))
+        if up is self.uplink_bytes and down is self.downlink_bytes:
+            return self
+        return replace(self, uplink_bytes=up, downlink_bytes=down)
+
+    @property
+    def room_bits(self) -> Values:
+        """What each device's budget leaves for its packets; inf without a budget."""
+        if self.uplink_bytes is None:
+            return np.full(len(self), np.inf)
+        return 8 * np.maximum(self.uplink_bytes - self.report_bytes, 0)
 
     def in_round(self, number: int) -> "Link":
         """The whole cell's link as it is known before a round: itself, unless it is a trace."""
@@ -85,18 +119,23 @@ class Link:
 
         On a share `band` of the bandwidth B, Shannon's capacity gives
         band / SNR · (2^(bits / (τ·band·B)) − 1). It is infinite where the share is 0.
+        An ideal link needs no gain for what fits its budget, and carries nothing beyond that.
         """
+        if self.ideal:
+            return np.where((band > 0) & (bits <= self.room_bits), 0.0, np.inf)
         with np.errstate(all="ignore"):
             nats = bits * np.log(2) / (self.deadline_s * self.bandwidth_hz * band)
             need = band * np.exp(nats - self.log_snr) * -np.expm1(-nats)
-        return np.where(band > 0, np.zeros_like(need) if self.ideal else need, np.inf)
+        return np.where(band > 0, need, np.inf)
 
     def capacity(self, fade: Values, band: Values) -> Values:
         """The inverse of `need`: the bits that surely get through at this fade."""
+        if self.ideal:
+            return np.where(band > 0, self.room_bits + np.zeros(np.shape(fade)), 0)
         with np.errstate(all="ignore"):
             nats = np.logaddexp(0, self.log_snr + np.log(fade / band))
             bits = self.deadline_s * self.bandwidth_hz * band * nats / np.log(2) * (1 - 1e-9)
-        return np.where(band > 0, np.full_like(bits, np.inf) if self.ideal else bits, 0)
+        return np.where(band > 0, bits, 0)
 
     def quantile(self, chance: Values | float) -> Values:
         """The fade that each device reaches with this chance, by bisection."""
@@ -111,12 +150,15 @@ class Link:
         """The gain that each device's two packets need; infinite for a packet not sent."""
         band = np.where(plan.halved | (plan.refinement_bits > 0), plan.beta / 2, plan.beta)
 
-        def threshold(bits: Values, power: Values) -> Values:
+        def threshold(bits: Values, power: Values, spent: Values | int = 0) -> Values:
             with np.errstate(all="ignore"):
-                return np.where((bits > 0) & (power > 0), self.need(bits, band) / power, np.inf)
+                need = self.need(spent + bits, band) / power
+            return np.where((bits > 0) & (power > 0), need, np.inf)
 
+        # On the air the two packets go side by side. In a budget, one takes room from the other.
+        spent = plan.base_bits if self.metered else 0
         base = threshold(plan.base_bits, plan.alpha)
-        return base, threshold(plan.refinement_bits, 1 - plan.alpha)
+        return base, threshold(plan.refinement_bits, 1 - plan.alpha, spent)
 
     def success(self, plan: Plan) -> tuple[Values, Values]:
         """q and p: the chance that each packet arrives, retransmissions included."""
@@ -143,6 +185,16 @@ class Link:
             return np.fmin(
                 both - with_retries(log_once, retries), np.where(log_p > -np.inf, 0, -np.inf)
             )
+
+
+def _announced(
+    given: Mapping[int, int], held: Values | None, listed: Values | None, devices: int
+) -> Values | None:
+    """The budgets `held`, with those `given` in their place but for smaller ones `listed`."""
+    budgets = np.full(devices, np.inf) if held is None else held.copy()
+    for device, budget in given.items():
+        budgets[device] = budget if listed is None else np.fmin(budget, listed[device])
+    return budgets if given and (held is None or (budgets != held).any()) else held
 
 
 def with_retries(log_q: Values, retries: int) -> Values:

@@ -114,5 +114,17 @@ def refuse_impossible(link: Link, plan: Plan) -> None:
         raise SpflError(f"The method planned for {plan.beta.size} devices; {len(link)} reported.")
     if plan.retransmissions and not link.fading.redraws:
         raise SpflError("The method retransmits, but this channel gives a new try no new fade.")
+    if plan.analog and link.metered:
+        raise SpflError(
+            "The method sends analog signals, and channel=budget has no air to add them."
+        )
+    # What fits a budget arrives at the first try, so no retry adds to this.
+    bits = plan.base_bits + plan.refinement_bits
+    for k in np.flatnonzero(bits > link.room_bits):
+        assert link.uplink_bytes is not None
+        raise SpflError(
+            f"The method's plan needs {-(-bits[k] // 8) + link.report_bytes} bytes of device "
+            f"{link.devices[k]}, whose uplink budget is {link.uplink_bytes[k]:.0f}."
+        )
     if plan.analog and plan.analog.symbols > real_uses(link, 1 - float(plan.beta.sum())):
         raise SpflError("The method's analog signal does not fit the band and the deadline.")

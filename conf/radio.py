@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any, Literal, Self
 
+import numpy as np
 from pydantic import ConfigDict, model_validator
 
 from spfl.channel import urban
@@ -11,12 +12,14 @@ from spfl.channel.fading import Fading
 from spfl.channel.link import Link
 from spfl.channel.model import ChannelModel
 from spfl.channel.trace import Trace
+from spfl.channel.vectors import Values
 from spfl.conf.fields import Group, setting
 from spfl.conf.own_channel import own_channel
 from spfl.errors import SettingError
 from spfl.readers.radio_files import read_cell, read_trace
 
 DEFAULT_DEVICES = 20
+MAX_BYTES = 10**12
 _LAW = ("distribution", "shadowing_db", "antennas", "doppler_hz")
 _POWER_LAW = ("reference_gain_db", "path_loss_exponent")
 
@@ -26,7 +29,15 @@ class Channel(Group):
 
     model_config = ConfigDict(populate_by_name=True)
 
-    name: Literal["wireless", "ideal"] = setting("wireless", "`ideal` loses nothing")
+    name: Literal["wireless", "ideal", "budget"] = setting(
+        "wireless", "`ideal` loses nothing; `budget` loses nothing, and counts bytes"
+    )
+    uplink_bytes: int | None = setting(
+        None, "Most that a device sends in a round, on `budget`", "byte", ge=1, le=MAX_BYTES
+    )
+    downlink_bytes: int | None = setting(
+        None, "Most that a device is sent in a round, on any link", "byte", ge=1, le=MAX_BYTES
+    )
     power_dbm: float = setting(-4.0, "Each device's transmit power", "dBm", ge=-300, le=300)
     deadline_s: float = setting(0.5, "Time allowed for one transmission", "s", ge=1e-9, le=1e9)
     bandwidth_hz: float = setting(1e7, "The band that the devices share", "Hz", ge=1e-3, le=1e15)
@@ -63,6 +74,8 @@ class Channel(Group):
 
     @model_validator(mode="after")
     def _one_law(self) -> Self:
+        if self.uplink_bytes is not None and self.name != "budget":
+            raise ValueError("uplink_bytes is for a link that is a budget, so add channel=budget")
         if self.target is None and self.args:
             raise ValueError("args are for a channel of your own, so set channel._target_")
         if self.target is not None and (clash := self._changed(*_LAW, "trace_file")):
@@ -92,9 +105,12 @@ class Channel(Group):
             self.path_loss_exponent,
             self.reference_gain_db,
             law,
-            ideal=self.name == "ideal",
+            ideal=self.name != "wireless",
             path_gain_db=law.path_gain_db(cell, seed),
             csi_error=self.csi_error,
+            metered=self.name == "budget",
+            uplink_bytes=_budgets(self.uplink_bytes, cell.uplink_bytes, len(cell.distance_m)),
+            downlink_bytes=_budgets(self.downlink_bytes, cell.downlink_bytes, len(cell.distance_m)),
         )
         return (
             link if self.path_loss == "power_law" else self._with_urban_path_loss(link, cell, seed)
@@ -134,6 +150,13 @@ class Channel(Group):
             )
         gains = urban.SCENARIOS[self.path_loss].path_gain_db(cell.distance_m, self.carrier_hz, seed)
         return replace(link, path_gain_db=gains)
+
+
+def _budgets(usual: int | None, own: Values | None, devices: int) -> Values | None:
+    """Each device's `own` budget, or else the run's. It is None if no device has a limit."""
+    budgets = np.full(devices, usual or np.inf, float)
+    budgets = budgets if own is None else np.where(np.isnan(own), budgets, own)
+    return budgets if np.isfinite(budgets).any() else None
 
 
 def _device_count(devices: int | None, listed: int, file: str | None) -> int:

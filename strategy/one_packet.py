@@ -32,6 +32,10 @@ class OnePacketStrategy(UplinkStrategy):
         count = len(this_round.devices)
         return Plan(np.full(count, 1 / count), self.codec.packet_bits + self.extra_bits)
 
+    def least_bits(self) -> int:
+        """The size of the one packet."""
+        return getattr(self.codec, "packet_bits", 0)
+
     @abstractmethod
     def coefficients(self, this_round: Round, plan: Plan, arrived: Values) -> Values:
         """Each device's factor in ĝ. `arrived` has the devices on its last axis."""
@@ -51,7 +55,7 @@ class OnePacketStrategy(UplinkStrategy):
 
     def best_chance(self, link: Link, share: float) -> Values:
         """The packet's chance on an even share, or on the whole band if a subclass allocates."""
-        bits = getattr(self.codec, "packet_bits", 0) + self.extra_bits
+        bits = self.least_bits() + self.extra_bits
         even = type(self).allocate is OnePacketStrategy.allocate
         return np.exp(link.log_success(link.need(bits, np.full(len(link), share if even else 1))))
 

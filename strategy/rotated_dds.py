@@ -20,6 +20,7 @@ class RotatedDDSStrategy(OnePacketStrategy):
     """Rival: DDS with rotated values, in the longest packet that is seldom enough lost."""
 
     codec: Any
+    sizes_packets = True
 
     class Options(schema.Options):
         """The settings of rotated DDS."""
@@ -32,6 +33,10 @@ class RotatedDDSStrategy(OnePacketStrategy):
     def make_codec(self) -> Any:
         """Rotated values, in one packet of any size."""
         return JoinedCodec(self.length)
+
+    def least_bits(self) -> int:
+        """A scale, and a byte of signs."""
+        return int(self.codec.sign_bits(1))
 
     def survey_admitted(self, link: Link, admitted: Values, senders: float) -> None:
         """Choose the longest packet that keeps to the outage, or else the shortest of all."""

@@ -6,6 +6,7 @@ from spfl.channel.link import Link
 from spfl.channel.trace import Trace
 from spfl.channel.vectors import Values
 from spfl.errors import SettingError
+from spfl.strategy.round.budgets import refuse_unfit
 from spfl.strategy.round.method import Method
 
 _CUTS = 24
@@ -47,6 +48,7 @@ def admit(method: Method, link: Link, sampled: int) -> Values:
 
 def refuse_hopeless(method: Method, link: Link, sampled: int, for_any_method: bool) -> None:
     """Raise an error if hardly a packet would ever arrive: of this method's, or of any size."""
+    refuse_unfit(method, link)
     links = [link]
     if isinstance(link.fading, Trace):  # Its law is known only in hindsight.
         ends = range(len(link.fading.gain_db), 0, -50)
