@@ -27,7 +27,7 @@ for os.environ["NODE"] in "ab":
 print("Up at", cluster.address)
 signal.pause()
 """
-TIMEOUT_S = 15
+TIMEOUT_S = 24
 MODEL = """
 import os, pathlib, time, torch
 
@@ -46,7 +46,8 @@ class Net(torch.nn.Linear):
         super().__init__(64, 10)
 
     def forward(self, x):
-        if (node := os.environ.get("NODE")) and torch.is_grad_enabled():
+        # A new actor first tries the model on two examples. Were that slow, it would time out too.
+        if (node := os.environ.get("NODE")) and torch.is_grad_enabled() and len(x) > 2:
             once(f"node {{node}} with GPU {{os.environ['CUDA_VISIBLE_DEVICES']}}")
             number = (SHARED / "run/rounds.csv").read_text().count("\\n")
             if number == 2 and once("killed"):
@@ -80,7 +81,7 @@ def cluster(tmp_path):
 @pytest.mark.cluster
 def test_two_nodes_outlive_a_killed_actor_a_hung_one_and_a_long_queue(cluster, tmp_path):
     environment, address = cluster
-    source = MODEL.format(shared=str(tmp_path), slow_s=TIMEOUT_S / 5)
+    source = MODEL.format(shared=str(tmp_path), slow_s=TIMEOUT_S / 6.5)
     (tmp_path / "mine/net.py").write_text(source)
     words = ["engine=simulation", "model._target_=net.Net", "workdir=mine", "channel=ideal"]
     done = command(
