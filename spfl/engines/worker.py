@@ -3,13 +3,13 @@
 import mmap
 import os
 import signal
-import threading
 import time
 import traceback
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from multiprocessing import Pipe
 from pathlib import Path
+from threading import Thread
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from spfl.store.folder import LOCK
 Work = Callable[[Any, Any], Any]
 """Takes what a batch shares, and one job."""
 _SHARED_BYTES, _SIZE_BYTES = 24 * 2**20, 4
+_END_S = 2.0
 
 
 class _ToProcess:
@@ -71,7 +72,8 @@ class Worker:
         self._pid = 0
         if not fork:
             arguments = work, theirs, self._progress
-            threading.Thread(target=_serve, args=arguments, name="spfl-device", daemon=True).start()
+            self._thread = Thread(target=_serve, args=arguments, name="spfl-device", daemon=True)
+            self._thread.start()
             return
         end_with_parent = ending_with_parent(signal.SIGKILL)
         self._pid = os.fork()
@@ -107,6 +109,8 @@ class Worker:
             os.kill(self._pid, signal.SIGKILL)
             os.waitpid(self._pid, 0)
         self.pipe.close()
+        if not self._pid:  # torch aborts the process if one of its threads ends while Python does.
+            self._thread.join(_END_S)
         place = int(self._progress[0])
         return self.batch[place:] + self.batch[:place]
 

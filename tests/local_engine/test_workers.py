@@ -1,5 +1,6 @@
 import io
 import os
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -84,3 +85,9 @@ def test_small_and_large_messages_come_back_whole(fork, size):
     values = np.random.default_rng(0).random(size, np.float32)
     found = answer(lambda shared, factor: [factor * shared], fork, values, 2, 4)
     assert np.array_equal(found[0][0], 2 * values) and np.array_equal(found[1][0], 4 * values)
+
+
+def test_a_thread_has_ended_once_its_worker_has():
+    """torch aborts the process if one of its threads is still ending while Python does."""
+    served = answer(lambda shared, job: threading.current_thread(), False, None, 0)[0]
+    assert served.name == "spfl-device" and not served.is_alive()
