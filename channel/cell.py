@@ -1,6 +1,6 @@
 """The cell: each device's distance from the server, and its transmit power."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,7 +23,12 @@ class Cell:
 
     def only(self, places: Values | slice) -> "Cell":
         """The cell of only the devices at these places."""
-        return Cell(**{n: None if v is None else v[places] for n, v in vars(self).items()})
+        return replace(self, **{n: v[places] for n, v in vars(self).items() if v is not None})
+
+
+def without_radio(devices: int) -> Cell:
+    """The devices of a link that is a budget, which have neither a distance nor a power."""
+    return Cell(np.full(devices, np.nan), np.full(devices, np.nan))
 
 
 def place_in_disc(seed: int, devices: int, radius_m: float, power_dbm: float) -> Cell:

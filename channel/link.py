@@ -78,6 +78,11 @@ class Link:
         return replace(self, uplink_bytes=up, downlink_bytes=down)
 
     @property
+    def sends_references(self) -> bool:
+        """Whether a vector as long as the model may go down beside it, as on the paper's radio."""
+        return not self.ideal and self.downlink_bytes is None
+
+    @property
     def room_bits(self) -> Values:
         """What each device's budget leaves for its packets; inf without a budget."""
         if self.uplink_bytes is None:
@@ -94,6 +99,8 @@ class Link:
     @cached_property
     def log_snr(self) -> Values:
         """ln of each device's SNR before fading, at full power over the whole band."""
+        if self.metered:
+            return np.zeros(len(self))
         gain_db: Values | float = self.reference_gain_db
         path_loss = self.path_loss_exponent * np.log(self.cell.distance_m)
         if self.path_gain_db is not None:
@@ -103,7 +110,9 @@ class Link:
 
     @property
     def full_energy_j(self) -> Values:
-        """P·τ: what each device may spend in one transmission."""
+        """P·τ: what each device may spend in one transmission. Only a radio spends any."""
+        if self.metered:
+            return np.zeros(len(self))
         return 10 ** (self.cell.power_dbm / 10 - 3) * self.deadline_s
 
     def log_success(self, threshold: Values) -> Values:

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import ConfigDict, model_validator
 
 from spfl.channel import urban
-from spfl.channel.cell import Cell, place_at_quantiles, place_in_disc
+from spfl.channel.cell import Cell, place_at_quantiles, place_in_disc, without_radio
 from spfl.channel.fading import Fading
 from spfl.channel.link import Link
 from spfl.channel.model import ChannelModel
@@ -16,12 +16,20 @@ from spfl.channel.vectors import Values
 from spfl.conf.fields import Group, setting
 from spfl.conf.own_channel import own_channel
 from spfl.errors import SettingError
+from spfl.limits import MAX_BUDGET_BYTES
 from spfl.readers.radio_files import read_cell, read_trace
 
 DEFAULT_DEVICES = 20
-MAX_BYTES = 10**12
 _LAW = ("distribution", "shadowing_db", "antennas", "doppler_hz")
 _POWER_LAW = ("reference_gain_db", "path_loss_exponent")
+_WITHOUT_RADIO = (
+    "name",
+    "uplink_bytes",
+    "downlink_bytes",
+    "cell_file",
+    "deadline_s",
+    "downlink_bps",
+)
 
 
 class Channel(Group):
@@ -33,10 +41,14 @@ class Channel(Group):
         "wireless", "`ideal` loses nothing; `budget` loses nothing, and counts bytes"
     )
     uplink_bytes: int | None = setting(
-        None, "Most that a device sends in a round, on `budget`", "byte", ge=1, le=MAX_BYTES
+        None, "Most that a device sends in a round, on `budget`", "byte", ge=1, le=MAX_BUDGET_BYTES
     )
     downlink_bytes: int | None = setting(
-        None, "Most that a device is sent in a round, on any link", "byte", ge=1, le=MAX_BYTES
+        None,
+        "Most that a device is sent in a round, on any link",
+        "byte",
+        ge=1,
+        le=MAX_BUDGET_BYTES,
     )
     power_dbm: float = setting(-4.0, "Each device's transmit power", "dBm", ge=-300, le=300)
     deadline_s: float = setting(0.5, "Time allowed for one transmission", "s", ge=1e-9, le=1e9)
@@ -55,7 +67,7 @@ class Channel(Group):
     placement: Literal["random", "quantiles"] = setting(
         "random", "`quantiles` spreads the devices evenly over the disc, alike for every seed"
     )
-    cell_file: str | None = setting(None, "A table of distances and powers, in place of the disc")
+    cell_file: str | None = setting(None, "A table of each device's distance, power or budgets")
     fading: Literal["independent", "shared"] = setting(
         "independent", "Whether a device's two packets meet separate fades or one"
     )
@@ -87,16 +99,18 @@ class Channel(Group):
         return self
 
     def link(self, devices: int | None = None, seed: int = 0) -> Link:
-        """The uplink of the cell file or the trace, or of `devices` devices placed by `seed`."""
-        law = self.law()
+        """The link of the cell file or the trace, or of `devices` devices placed by `seed`."""
+        law, metered = self.law(), self.name == "budget"
         if isinstance(law, Trace):
             devices = _device_count(devices, law.gain_db.shape[1], self.trace_file)
-        if self.cell_file is None:
+        if (cell := self.listed_cell()) is not None:
+            _device_count(devices, len(cell.distance_m), self.cell_file)
+        elif metered:
+            cell = without_radio(devices or DEFAULT_DEVICES)
+        else:
             place = place_in_disc if self.placement == "random" else place_at_quantiles
             cell = place(seed, devices or DEFAULT_DEVICES, self.radius_m, self.power_dbm)
-        else:
-            cell = read_cell(self.cell_file, self.power_dbm)
-            _device_count(devices, len(cell.distance_m), self.cell_file)
+        count = len(cell.distance_m)
         link = Link(
             cell,
             self.bandwidth_hz,
@@ -107,17 +121,30 @@ class Channel(Group):
             law,
             ideal=self.name != "wireless",
             path_gain_db=law.path_gain_db(cell, seed),
-            csi_error=self.csi_error,
-            metered=self.name == "budget",
-            uplink_bytes=_budgets(self.uplink_bytes, cell.uplink_bytes, len(cell.distance_m)),
-            downlink_bytes=_budgets(self.downlink_bytes, cell.downlink_bytes, len(cell.distance_m)),
+            csi_error=0.0 if metered else self.csi_error,
+            metered=metered,
+            uplink_bytes=_budgets(self.uplink_bytes, cell.uplink_bytes, count),
+            downlink_bytes=_budgets(self.downlink_bytes, cell.downlink_bytes, count),
         )
-        return (
-            link if self.path_loss == "power_law" else self._with_urban_path_loss(link, cell, seed)
-        )
+        if link.uplink_bytes is not None and not metered:
+            raise SettingError(
+                f"{self.cell_file} gives uplink_bytes, which is for a link that is a budget. "
+                "Add channel=budget, or drop that column."
+            )
+        if metered or self.path_loss == "power_law":
+            return link
+        return self._with_urban_path_loss(link, cell, seed)
+
+    def listed_cell(self) -> Cell | None:
+        """The devices of the cell file, if there is one."""
+        if self.cell_file is None:
+            return None
+        return read_cell(self.cell_file, self.power_dbm, radio=self.name != "budget")
 
     def law(self) -> ChannelModel:
         """The fading that these settings describe."""
+        if self.name == "budget":  # Every packet that fits needs a fade of 0, so any law serves.
+            return Fading()
         shared = self.fading == "shared"
         if self.target is not None:
             return own_channel(self.target, self.args, shared)
@@ -133,12 +160,15 @@ class Channel(Group):
         cause = f"path_loss={self.path_loss}"
         if self.trace_file is not None:
             void, cause = (*_POWER_LAW, "carrier_hz"), "trace_file"
+        if self.name == "budget":
+            void, cause = radio_settings(), "name=budget"
         return [
             f"channel.{name} has no effect with channel.{cause}." for name in self._changed(*void)
         ]
 
     def _changed(self, *names: str) -> list[str]:
-        return [n for n in names if getattr(self, n) != Channel.model_fields[n].default]
+        changed = self.model_dump(by_alias=True, exclude_defaults=True)
+        return [name for name in names if name in changed]
 
     def _with_urban_path_loss(self, link: Link, cell: Cell, seed: int) -> Link:
         where = f"channel.path_loss={self.path_loss}"
@@ -150,6 +180,11 @@ class Channel(Group):
             )
         gains = urban.SCENARIOS[self.path_loss].path_gain_db(cell.distance_m, self.carrier_hz, seed)
         return replace(link, path_gain_db=gains)
+
+
+def radio_settings() -> tuple[str, ...]:
+    """The channel's settings that mean nothing on a link that is a budget."""
+    return tuple(name for name, _ in Channel.leaves() if name not in _WITHOUT_RADIO)
 
 
 def _budgets(usual: int | None, own: Values | None, devices: int) -> Values | None:

@@ -1,44 +1,63 @@
 """Read a cell file and a trace: tables whose columns have fixed names, units and limits."""
 
 import re
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from spfl.channel.cell import Cell
+from spfl.channel.cell import Cell, without_radio
 from spfl.channel.vectors import Values
-from spfl.limits import MAX_DEVICES
+from spfl.limits import MAX_BUDGET_BYTES, MAX_DEVICES
 from spfl.readers.text import naming, plain_name, read_text
 
+_BYTES = "bytes?(_(per_|a_)?round)?"
 # Each column's least and greatest value, and the spellings of its unit. Without one, it counts.
 _COLUMNS = {
     "round": (1, 10**9, ""),
     "device": (0, MAX_DEVICES, ""),
     "distance_m": (1e-3, 1e9, "m|meters?|metres?"),
     "power_dbm": (-300, 300, "dbm"),
+    "uplink_bytes": (1, MAX_BUDGET_BYTES, _BYTES),
+    "downlink_bytes": (1, MAX_BUDGET_BYTES, _BYTES),
     # A gain above 0 dB amplifies, so such a column holds losses or ratios of signal to noise.
     "gain_db": (-1000, 0, "db|decibels?"),
 }
+# A cell file may leave these out. A title that only hints at one would be passed over in silence.
+_HINTS = {
+    "power_dbm": "pow|dbm",
+    "uplink_bytes": "^(up|ul|uplink|upload|budget)$|(^|_)(up|ul_).*(byte|budget|bit|[km]b)",
+    "downlink_bytes": "^(down|dl|downlink|download)$|(^|_)(down|dl_).*(byte|budget|bit|[km]b)",
+}
 
 
-def read_cell(path: str, default_power_dbm: float) -> Cell:
-    """The distances and powers in device order. Devices are numbered from 0, or from 1."""
+def read_cell(path: str, default_power_dbm: float, radio: bool = True) -> Cell:
+    """The distances, powers and budgets in device order. Devices are numbered from 0, or from 1.
+
+    Without a `radio`, only the budgets are read.
+    """
     text = read_text(path, "cell file")
     with naming(f"Cell file {path}"):
-        table, rows = _parsed(text, "device", "distance_m")
+        table, rows = _parsed(text, "device", *["distance_m"] * radio)
         if not 0 < len(rows) <= MAX_DEVICES:
             raise ValueError(f"it lists {len(rows) or 'no'} devices; give 1 to {MAX_DEVICES:,}")
-        powers = [name for name in map(plain_name, table.cells) if re.search("pow|dbm", name)]
-        if powers and "power_dbm" not in powers:
-            raise ValueError(f"the column {powers[0]} is not read; name it power_dbm, in dBm")
-        power = _checked(table, "power_dbm", default_power_dbm) if powers else default_power_dbm
+        columns = {name: _optional(table, name) for name in ("uplink_bytes", "downlink_bytes")}
+        if radio:
+            power = _optional(table, "power_dbm")
+            power = np.full(len(rows), np.nan) if power is None else power
+            columns["power_dbm"] = np.where(np.isnan(power), default_power_dbm, power)
+            columns["distance_m"] = rows.distance_m.to_numpy()
+        elif all(column is None for column in columns.values()) and not _is_radio(table):
+            raise ValueError("it has no column uplink_bytes or downlink_bytes")
         for line, device in rows.device[rows.device.duplicated()].items():
             raise ValueError(f"line {line} lists device {device:g} again")
         first = min(int(rows.device.min()), 1)
         if missing := set(range(first, first + len(rows))) - set(rows.device):
             raise ValueError(f"device {min(missing)} is missing; number the devices without gaps")
-    return Cell(*rows.assign(power=power).set_index("device").sort_index().to_numpy(copy=True).T)
+    order = np.argsort(rows.device.to_numpy())
+    found = {name: column[order] for name, column in columns.items() if column is not None}
+    return replace(without_radio(len(rows)), **found)
 
 
 def read_trace(path: str) -> Values:
@@ -76,16 +95,34 @@ def _parsed(text: str, *needed: str) -> tuple[Any, Any]:
     return table, table.cells[[]].assign(**{name: _checked(table, name) for name in needed})
 
 
-def _checked(table: Any, column: str, default: float = np.nan) -> Values:
-    """A column's numbers, which must be in its unit and limits. An empty cell is the `default`."""
+def _is_radio(table: Any) -> bool:
+    """Whether a cell file was written for a radio, and so may well have no budgets."""
+    return "distance_m" in map(plain_name, table.cells)
+
+
+def _optional(table: Any, column: str) -> Values | None:
+    """The numbers of a column that may have empty cells, which are NaN; None if it is not there."""
+    names = [*map(plain_name, table.cells)]
+    if column in names:
+        return _checked(table, column, may_be_empty=True)
+    for name in names:
+        if re.search(_HINTS[column], name):
+            unit = "dBm" if column == "power_dbm" else "bytes a round"
+            raise ValueError(f"the column {name} is not read; name it {column}, in {unit}")
+    return None
+
+
+def _checked(table: Any, column: str, may_be_empty: bool = False) -> Values:
+    """A column's numbers, which must be in its unit and limits."""
     from spfl.readers.numerals import refuse
 
     (low, high, unit), cells = _COLUMNS[column], table.cells[name := table.named(column)]
     for stated in (table.units[name], table.stated_units.get(name, "")) if unit else ():
-        if not re.fullmatch(f"(in_)?({unit})|", plain_name(stated)):
+        capital_b = unit == _BYTES and stated.strip(" ([])") == "B"  # A small b is a bit.
+        if not capital_b and not re.fullmatch(f"(in_)?({unit})|", plain_name(stated)):
             raise ValueError(f"{column} is in {stated.strip()}; convert it to fit its name")
-    values = np.where(cells == "", default, table.numbers(name) + 0.0)
-    refuse(cells, np.isnan(values), "is not a number")
-    refuse(cells, (values % 1 > 0) & (not unit), "is not a whole number")
+    values = table.numbers(name) + 0.0
+    refuse(cells, np.isnan(values) & ((cells != "") | (not may_be_empty)), "is not a number")
+    refuse(cells, (values % 1 > 0) & (unit in ("", _BYTES)), "is not a whole number")
     refuse(cells, (values < low) | (values > high), f"is not between {low:g} and {high:g}")
     return values

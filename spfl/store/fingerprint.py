@@ -8,10 +8,13 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import numpy as np
+
+from spfl.channel.cell import Cell
 from spfl.channel.vectors import Values
 from spfl.conf.schema import Settings
 from spfl.conf.settings_file import dotted
-from spfl.readers.radio_files import read_cell, read_trace
+from spfl.readers.radio_files import read_trace
 from spfl.store import folder, identity
 from spfl.store.identity import DATA, MODEL, SEED_0_DATA, Fingerprint
 from spfl.store.migration import migrated_fingerprint
@@ -80,9 +83,8 @@ class Inputs:
     def files(self, settings: Settings) -> Fingerprint:
         """The hashes of the cell, the trace, the user's code and the files that arguments name."""
         channel, found = settings.channel, {}
-        if channel.cell_file is not None:
-            cell = read_cell(channel.cell_file, channel.power_dbm)
-            found[identity.CELL] = hash_of(cell.distance_m, cell.power_dbm)
+        if (cell := channel.listed_cell()) is not None:
+            found[identity.CELL] = _cell_hash(cell)
         if (trace := channel.trace_file) is not None:
             found[identity.TRACE] = self.once(
                 identity.TRACE, settings, lambda: hash_of(read_trace(trace))
@@ -128,6 +130,14 @@ def in_workdir(settings: Settings) -> AbstractContextManager[None]:
 def hash_of(*arrays: Values) -> str:
     """The SHA-256 of the arrays' bytes."""
     return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
+
+
+def _cell_hash(cell: Cell) -> str:
+    """The hash of a cell file's numbers. Budgets enter it only if it gives any."""
+    columns = cell.uplink_bytes, cell.downlink_bytes
+    budgets = np.nan_to_num([np.zeros(len(cell.power_dbm)) if c is None else c for c in columns])
+    radio = np.nan_to_num([cell.distance_m, cell.power_dbm])
+    return hash_of(radio, budgets) if budgets.any() else hash_of(radio)
 
 
 def _version(settings: Settings) -> str:

@@ -56,3 +56,47 @@ def test_an_unclear_file_is_refused_with_the_cause(text, said, tmp_path):
 def test_the_number_of_devices_must_agree(tmp_path):
     with pytest.raises(SpflError, match=r"devices=3, but cell\.csv lists 2"):
         read(tmp_path, PLAIN, devices=3)
+
+
+def budgets(tmp_path, text, **channel):
+    (tmp_path / "cell.csv").write_text(text)
+    link = Channel(**{"name": "budget", "cell_file": "cell.csv"} | channel).link()
+    return [None if b is None else b.tolist() for b in (link.uplink_bytes, link.downlink_bytes)]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "device,uplink_bytes,downlink_bytes\n0,2000,\n1,,500\n",
+        'Tariffs\n\nDevice,Uplink (bytes),Downlink [Bytes],distance_m\n2,,500,?\n1,"2,000.0",,\n',
+        "device;uplink_bytes;downlink_bytes\n;B;bytes/round\n0;2.000,00;\n1;;5e2\n",
+        "device\tuplink_bytes\tdownlink_bytes\n0\t2000 bytes\n1\t\t500 B\n",
+    ],
+)
+def test_a_blank_budget_is_the_runs_and_no_distance_is_needed(text, tmp_path):
+    assert budgets(tmp_path, text, uplink_bytes=70) == [[2000, 70], [float("inf"), 500]]
+
+
+def test_a_radio_takes_a_budget_for_the_downlink_alone(tmp_path):
+    text = "device,distance_m,uplink_bytes,downlink_bytes\n0,5,,900\n1,6,,\n"
+    assert budgets(tmp_path, text, name="wireless", downlink_bytes=400) == [None, [900, 400]]
+    with pytest.raises(SpflError, match="Add channel=budget"):
+        budgets(tmp_path, text.replace(",,900", ",50,900"), name="wireless")
+    assert budgets(tmp_path, PLAIN, uplink_bytes=70) == [[70, 70], None]
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("device,uplink_bytes\n0,2.5\n", "not a whole number"),
+        ("device,uplink_bytes\n0,0\n", "not between"),
+        ("device,uplink_bytes\n0,2 kB\n", "uplink_bytes is in kB"),
+        ("device,uplink_bytes\n0,2000 b\n", "uplink_bytes is in b"),
+        ("device,uplink_kb,downlink_bytes\n0,2,500\n", "name it uplink_bytes"),
+        ("device,uplink_bytes,Downlink\n0,200,500\n", "name it downlink_bytes"),
+        ("device,quota\n0,2000\n", "no column uplink_bytes"),
+    ],
+)
+def test_an_unclear_budget_is_refused_with_the_cause(text, said, tmp_path):
+    with pytest.raises(SpflError, match=said):
+        budgets(tmp_path, text)
