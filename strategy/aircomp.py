@@ -21,6 +21,7 @@ from spfl.errors import SettingError
 from spfl.strategy.allocation.coding_noise import HARM
 from spfl.strategy.base import UplinkStrategy
 from spfl.strategy.round import Arrival, Round
+from spfl.strategy.round.budgets import methods_that_fit
 
 _THRESHOLDS = np.geomspace(1e-7, 10, 130)[:, None]
 _ETAS = 80
@@ -133,7 +134,12 @@ class AirCompStrategy(UplinkStrategy):
 
     @classmethod
     def refuse(cls, setup: schema.Setup, options: Any) -> None:
-        """Refuse a band too narrow for one symbol, and several antennas."""
+        """Refuse a band too narrow for one symbol, several antennas, and a link with no air."""
+        if setup.channel.name == "budget":
+            raise SettingError(
+                "method=aircomp has the air add its signals, and channel=budget carries only "
+                f"packets. {methods_that_fit()}"
+            )
         if setup.channel.bandwidth_hz * setup.channel.deadline_s < 1:
             raise SettingError("method=aircomp needs a band and a deadline that carry one symbol.")
         if setup.channel.antennas > 1:

@@ -3,8 +3,9 @@
 After Wang, Xu, Shi and Chang (arXiv 2106.09397).
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,13 +14,14 @@ from spfl.channel.plan import Plan
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values, Vector, squared_norm
 from spfl.codecs.base import Codec, Numbers, check_magnitudes
-from spfl.codecs.packets import comb, packed_bytes
+from spfl.codecs.packets import BadReply, comb, packed_bytes
 from spfl.codecs.quantizer import Quantizer
 from spfl.codecs.sign_modulus import SignModulusCodec
 from spfl.conf import schema
 from spfl.conf.fields import setting
 from spfl.limits import MAX_BITS
 from spfl.strategy.allocation.coding_noise import coding_variance
+from spfl.strategy.allocation.filling import filling_plan
 from spfl.strategy.allocation.search import band_grid, least_cost_shares
 from spfl.strategy.base import UplinkStrategy
 from spfl.strategy.one_packet import imagined_arrivals, mean_of
@@ -37,12 +39,26 @@ class OrderedCodec(Codec):
     """
 
     segments: list[int]
-    reports = ("squared-norm", "spread", "ranged-spread")
+    reports: ClassVar[tuple[str, ...]] = ("squared-norm", "spread", "ranged-spread")
 
     def packet_bits(self, count: Any, bits: Any, ranged: Any) -> Values:
         """The size of the packet."""
         ranges = np.where(ranged, len(self.segments), 1)
         return 64 * ranges + 8 * (packed_bytes(count) + packed_bytes(count, bits))
+
+    def counts(self, room_bits: Values) -> Values:
+        """The values that fit so many bits in each way to code, which is on a new last axis."""
+        spare = room_bits[..., None] - self.packet_bits(0, _BITS, _RANGED)
+        return np.clip(8 * (spare // (8 * (_BITS + 1))), 0, self.length).astype(int)
+
+    def errors(self, reports: Mapping[str, Values], counts: Values) -> Values:
+        """The bound on the squared error of each way to code, if it sends `counts` values."""
+        reports = {name: column[:, None] for name, column in reports.items()}
+        spread = np.where(_RANGED, reports["ranged-spread"], reports["spread"])
+        second_moment = reports["squared-norm"] + spread / (4 * (2.0**_BITS - 1) ** 2)
+        # A device that sends nothing counts as worse than any that sends, so none is starved.
+        errors = second_moment * self.length / np.maximum(counts, 1) - reports["squared-norm"]
+        return np.where(counts, errors, 8 * self.length * second_moment.max() + 1e-300)
 
     def report(
         self, gradient: Vector, reference: Vector | None, key: Key
@@ -51,7 +67,8 @@ class OrderedCodec(Codec):
         ends = Quantizer(1, self.segments).ranges(np.abs(gradient)).astype(float)
         with np.errstate(invalid="ignore"):
             spreads = self.length * np.ptp(ends) ** 2, np.ptp(ends, axis=1) ** 2 @ self.segments
-        return gradient, dict(zip(self.reports, (squared_norm(gradient), *spreads), strict=True))
+        numbers = squared_norm(gradient), *spreads
+        return gradient, dict(zip(OrderedCodec.reports, numbers, strict=True))
 
     def encode(self, kept: Values, order: Numbers, key: Key) -> tuple[bytes, bytes]:
         """One packet of ranges, signs and moduli."""
@@ -85,6 +102,50 @@ class OrderedCodec(Codec):
         return places, SignModulusCodec(count, int(order["bits"]), sizes)
 
 
+@dataclass(frozen=True)
+class ChoosingCodec(OrderedCodec):
+    """The device chooses the best way to code in the order's `bytes`, and names it in the first.
+
+    Budgets are not shared out, so the server needs no report to plan.
+    """
+
+    reports = Codec.reports
+
+    def report(
+        self, gradient: Vector, reference: Vector | None, key: Key
+    ) -> tuple[Values, Numbers]:
+        """The gradient, and ‖g‖²."""
+        return Codec.report(self, gradient, reference, key)
+
+    def encode(self, kept: Values, order: Numbers, key: Key) -> tuple[bytes, bytes]:
+        """One packet of exactly the order's size."""
+        size = int(order["bytes"])
+        counts = self.counts(np.array([8 * (size - 1)]))
+        numbers = {name: np.array([n]) for name, n in super().report(kept, None, key)[1].items()}
+        way = int(_best_ways(self.errors(numbers, counts), counts)[0])
+        packet = super().encode(kept, self._order(way, size), key)[0]
+        return (bytes([way]) + packet).ljust(size, b"\0"), b""
+
+    def decode(self, base: bytes, refinement: bytes | None, order: Numbers, key: Key) -> Vector:
+        """An unbiased estimate of the gradient."""
+        return super().decode(base[1:], None, self._order(base[0], len(base)), key)
+
+    def check(self, base: bytes, refinement: bytes, report: Numbers) -> None:
+        """Reject a way to code that holds no value, and a range beyond the reported norm."""
+        if base[0] >= len(_BITS) or not self._order(base[0], len(base))["count"]:
+            raise BadReply("a packet names a way to code that does not fit it")
+        super().check(base[1:], refinement, report)
+
+    def _order(self, way: int, size: int) -> Numbers:
+        count = self.counts(np.array(8 * (size - 1)))[way]
+        return {"count": count, "bits": _BITS[way], "ranged": _RANGED[way]}
+
+
+def _best_ways(errors: Values, counts: Values) -> Values:
+    """Each row's least error. Ties go to the most values at the fewest bits, as for zeros."""
+    return np.lexsort((-counts, errors))[:, 0]
+
+
 class FedTOEStrategy(UplinkStrategy):
     """Rival: band and bits are shared out so that all devices are lost equally often.
 
@@ -93,7 +154,7 @@ class FedTOEStrategy(UplinkStrategy):
     """
 
     codec: OrderedCodec
-    whole_packet = True
+    whole_packet = sizes_packets = True
 
     class Options(schema.Options):
         """FedTOE's settings."""
@@ -102,7 +163,11 @@ class FedTOEStrategy(UplinkStrategy):
 
     def make_codec(self) -> OrderedCodec:
         """The paper's quantizer, with as many bits as the plan orders."""
-        return OrderedCodec(self.length, self.segments)
+        return (ChoosingCodec if self.link.metered else OrderedCodec)(self.length, self.segments)
+
+    def least_bits(self) -> int:
+        """The way to code, a range, and eight values of the fewest bits."""
+        return 8 + int(self.codec.packet_bits(8, 1, False))
 
     def survey(self, link: Link) -> None:
         """Find the fade that each device falls below with the chance `outage`."""
@@ -111,12 +176,13 @@ class FedTOEStrategy(UplinkStrategy):
     def allocate(self, this_round: Round) -> Plan:
         """Minimise Σ w² · error, and lower the power of those that would be lost less often."""
         link, reached = this_round.link, self.__reached[this_round.devices]
+        if link.ideal:
+            return self.__lossless_plan(link)
         grid = band_grid(len(link))
         errors = self.__errors(this_round, link.capacity(reached, grid[:, None]))[0].min(axis=-1)
         beta = least_cost_shares(grid, this_round.weights**2 * errors)
         errors, counts = self.__errors(this_round, link.capacity(reached, beta))
-        # Ties go to the most values at the fewest bits, as for a gradient of zeros.
-        ways = np.lexsort((-counts, errors))[:, 0]
+        ways = _best_ways(errors, counts)
         count, bits, ranged = counts[np.arange(len(link)), ways], _BITS[ways], _RANGED[ways]
         sizes = (count > 0) * (self.codec.packet_bits(count, bits, ranged) + self.extra_bits)
         need, alpha = np.where(count > 0, link.need(sizes, beta), 0), np.ones(len(link))
@@ -127,8 +193,9 @@ class FedTOEStrategy(UplinkStrategy):
 
     def estimate(self, this_round: Round, plan: Plan, arrivals: list[Arrival]) -> Vector:
         """ĝ: the mean of what arrived, weighted by examples."""
-        cut = np.array([(plan.orders["count"] < least).sum() for least in (np.inf, self.length, 1)])
-        self.state["fedtoe/cut"] = self.state.get("fedtoe/cut", 0) + cut
+        if not this_round.link.metered:
+            cut = [(plan.orders["count"] < least).sum() for least in (np.inf, self.length, 1)]
+            self.state["fedtoe/cut"] = self.state.get("fedtoe/cut", 0) + np.array(cut)
         arrived = sum(arrival.weight for arrival in arrivals)
         return self.total(lambda arrival: arrival.weight / arrived * self.decode(arrival), arrivals)
 
@@ -155,12 +222,15 @@ class FedTOEStrategy(UplinkStrategy):
 
     def __errors(self, this_round: Round, capacity: Values) -> tuple[Values, Values]:
         """The error of each way to code, on a new last axis, and the values that it can send."""
-        reports = {name: column[:, None] for name, column in this_round.reports.items()}
-        room = np.minimum(capacity, 2**40)[..., None] - self.extra_bits
-        counts = 8 * ((room - self.codec.packet_bits(0, _BITS, _RANGED)) // (8 * (_BITS + 1)))
-        counts = np.clip(counts, 0, self.length).astype(int)
-        spread = np.where(_RANGED, reports["ranged-spread"], reports["spread"])
-        second_moment = reports["squared-norm"] + spread / (4 * (2.0**_BITS - 1) ** 2)
-        # A device that sends nothing counts as worse than any that sends, so none is starved.
-        errors = second_moment * self.length / np.maximum(counts, 1) - reports["squared-norm"]
-        return np.where(counts, errors, 8 * self.length * second_moment.max() + 1e-300), counts
+        counts = self.codec.counts(np.minimum(capacity, 2**40) - self.extra_bits)
+        return self.codec.errors(this_round.reports, counts), counts
+
+    def __lossless_plan(self, link: Link) -> Plan:
+        """Each device's budget, or the finest code of the whole gradient. It needs no reports."""
+        finest = int(self.codec.packet_bits(self.length, MAX_BITS, True))
+        if link.metered:  # `counts` reckons in eights of values.
+            most = self.codec.packet_bits(8 * packed_bytes(self.length), MAX_BITS, True) // 8 + 1
+            return filling_plan(link, self.extra_bits, int(most))
+        each = np.ones(len(link), int)
+        orders = {"count": self.length * each, "bits": MAX_BITS * each, "ranged": each}
+        return Plan(each / len(link), finest + self.extra_bits, orders=orders)

@@ -9,10 +9,12 @@ from spfl.channel.link import Link
 from spfl.channel.plan import Plan
 from spfl.channel.sounding import chance_given, chance_of_estimate
 from spfl.channel.vectors import Values, Vector
-from spfl.codecs.joined import JoinedCodec
+from spfl.codecs.filled import FilledCodec
+from spfl.codecs.joined import MOST_BITS, JoinedCodec
 from spfl.conf import schema
 from spfl.conf.fields import setting
 from spfl.strategy.allocation.coding_noise import rotated_variance
+from spfl.strategy.allocation.filling import filling_plan
 from spfl.strategy.allocation.search import band_grid, least_cost_shares
 from spfl.strategy.base import UplinkStrategy
 from spfl.strategy.round import Arrival, Round
@@ -29,21 +31,27 @@ class RateAdaptiveStrategy(UplinkStrategy):
     counts for more in the others.
     """
 
-    codec: JoinedCodec
+    codec: JoinedCodec | FilledCodec
     assumes = ("fade",)
-    whole_packet = True
+    whole_packet = sizes_packets = True
 
     class Options(schema.Options):
         """The settings of the rate-adaptive method."""
 
         silence: float = setting(0.2, "Share of its fades in which a weak device waits", ge=0, lt=1)
 
-    def make_codec(self) -> JoinedCodec:
+    def make_codec(self) -> JoinedCodec | FilledCodec:
         """Rotated values, in one packet of any size."""
-        return JoinedCodec(self.length)
+        return FilledCodec(self.length) if self.link.metered else JoinedCodec(self.length)
+
+    def least_bits(self) -> int:
+        """A scale, and a byte of signs."""
+        return int(self.codec.sign_bits(1))
 
     def survey(self, link: Link) -> None:
         """Tabulate the packets, and the estimate below which a device is in a deep fade."""
+        if isinstance(self.codec, FilledCodec):
+            return
         self.__sizes, self.__inflation, self.__signs, self.__bits = self.codec.ways(self.extra_bits)
         self.__deep = np.zeros(len(link))
         if self.options.silence:
@@ -51,9 +59,14 @@ class RateAdaptiveStrategy(UplinkStrategy):
 
     def allocate(self, this_round: Round) -> Plan:
         """Share the band among those that send, for the least error at this round's fades."""
+        if isinstance(self.codec, FilledCodec):
+            most = self.codec.packet_bytes(self.codec.coordinates, MOST_BITS)
+            return filling_plan(this_round.link, self.extra_bits, most)
         link, sending = this_round.link, this_round.known_fade >= self.__floors(this_round)
         beta, ways = np.zeros(len(link)), np.zeros(len(link), int)
-        if sending.any():
+        if link.ideal:
+            beta[:], ways[:] = 1 / len(link), len(self.__sizes) - 1
+        elif sending.any():
             weights = (
                 this_round.weights / np.maximum(self.__chance_of_sending(this_round), 1e-100)
             )[sending]
@@ -95,7 +108,9 @@ class RateAdaptiveStrategy(UplinkStrategy):
     def __floors(self, this_round: Round) -> Values:
         """The least estimate at which a device sends. One that can send every sign never waits."""
         link, even = this_round.link, np.array(1 / len(this_round.link))
-        every_sign = self.codec.packet_bits(np.array(self.codec.coordinates), 0) + self.extra_bits
+        if link.ideal:
+            return np.zeros(len(link))
+        every_sign = self.codec.sign_bits(self.codec.coordinates) + self.extra_bits
         floors = np.minimum(self.__deep[this_round.devices], link.need(every_sign, even))
         return np.maximum(floors, link.need(self.__sizes[0] + 1, even))
 

@@ -29,6 +29,8 @@ class SchedulingStrategy(OnePacketStrategy):
 
     def allocate(self, this_round: Round) -> Plan:
         """Even shares of the band for the best devices, and silence for the others."""
+        if this_round.link.metered:  # No band is shared, and no device is better than another.
+            return super().allocate(this_round)
         fades = this_round.known_fade
         quality = np.log(fades) + (this_round.link.log_snr if self.options.rank_by == "gain" else 0)
         count = max(math.ceil(self.options.share * len(fades) - 1e-9), 1)

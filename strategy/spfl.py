@@ -8,7 +8,7 @@ import numpy as np
 from spfl.channel.link import Link, with_retries
 from spfl.channel.plan import Plan
 from spfl.channel.streams import Key
-from spfl.channel.vectors import Values, Vector
+from spfl.channel.vectors import Values, Vector, inner, squared_norm
 from spfl.codecs.packets import unpack_signs
 from spfl.codecs.sign_modulus import SignModulusCodec
 from spfl.conf import schema
@@ -38,8 +38,10 @@ class SPFLStrategy(UplinkStrategy):
 
     def allocate(self, this_round: Round) -> Plan:
         """Step 5: the α and β that minimise Σ G. On an ideal channel they are even."""
-        problem = self.problem(this_round)
-        solve = allocator("uniform" if this_round.link.ideal else self.setup.allocator.name)
+        if (link := this_round.link).ideal:
+            sizes = self.codec.sign_bits + self.extra_bits, self.codec.modulus_bits
+            return Plan(np.full(len(link), 1 / len(link)), *sizes, alpha=0.5, halved=True)
+        problem, solve = self.problem(this_round), allocator(self.setup.allocator.name)
         found = solve(problem, float(self.state.get("spfl/price", 0)) or None)
         self.__price = found.price or 0.0  # The next round's search starts from it.
         notes = {"objective": problem.objective(found.alpha, found.beta)}
@@ -60,6 +62,7 @@ class SPFLStrategy(UplinkStrategy):
                 moduli = self.__compensation(this_round, arrival.index)
             else:
                 moduli = self.codec.moduli(arrival.refinement)
+                self.__note_likeness(this_round, arrival, moduli)
                 if self.options.compensation == "local":
                     self.state[f"spfl/moduli/{arrival.key.device}"] = moduli
             signs = unpack_signs(arrival.base, self.length)
@@ -75,10 +78,8 @@ class SPFLStrategy(UplinkStrategy):
         return estimate
 
     def reference(self, device: int) -> Vector | None:
-        """ḡ, which stands in for a device's lost moduli: its own last ones, or the global ones."""
-        if self.options.compensation == "none":
-            return self.__zeros
-        return self.state.get(f"spfl/moduli/{device}", self.state.get("spfl/moduli"))
+        """ḡ, for the scalars of a device's report, unless the downlink has no room for it."""
+        return self.__fill(device) if self.link.sends_references else None
 
     def make_codec(self) -> SignModulusCodec:
         """Signs, and stochastically quantized moduli."""
@@ -86,9 +87,15 @@ class SPFLStrategy(UplinkStrategy):
         seeded = self.options.compensation == "seed"
         return SignModulusCodec(self.length, self.setup.quantizer.bits, self.segments, seeded)
 
+    def least_bits(self) -> int:
+        """The signs and the moduli."""
+        return self.codec.sign_bits + self.codec.modulus_bits
+
     def problem(self, this_round: Round) -> Problem:
         """The round's allocation problem, with each G weighted by its device's examples."""
         own, fill, overlap, error = (this_round.reports[n] for n in SignModulusCodec.reports)
+        if not self.link.sends_references:
+            fill, overlap = self.__judged(this_round)
         return Problem(
             this_round.link,
             self.codec.sign_bits + self.extra_bits,
@@ -158,5 +165,33 @@ class SPFLStrategy(UplinkStrategy):
 
     def __compensation(self, this_round: Round, index: int) -> Vector:
         key = Key(self.setup.seed, this_round.number, int(this_round.devices[index]))
-        squared_norm = float(this_round.reports["squared-norm"][index])
-        return self.codec.compensation(self.reference(key.device), squared_norm, key)
+        energy = float(this_round.reports["squared-norm"][index])
+        fill = self.reference(key.device) if self.link.sends_references else self.__fill(key.device)
+        return self.codec.compensation(fill, energy, key)
+
+    def __fill(self, device: int) -> Vector | None:
+        """ḡ, which stands in for a device's lost moduli: its own last ones, or the global ones."""
+        if self.options.compensation == "none":
+            return self.__zeros
+        return self.state.get(f"spfl/moduli/{device}", self.state.get("spfl/moduli"))
+
+    def __judged(self, this_round: Round) -> tuple[Values, Values]:
+        """‖ḡ‖² and υ = ⟨|g|, ḡ⟩ for devices that were not sent ḡ, and so reported on equal moduli.
+
+        υ takes the cosine that a device's moduli had with ḡ when they last arrived.
+        """
+        own, fill, overlap = (np.array(this_round.reports[n]) for n in SignModulusCodec.reports[:3])
+        for k, device in enumerate(this_round.devices.tolist()):
+            if (true := self.__fill(device)) is not None:
+                cosine = self.state.get(f"spfl/cosine/{device}", overlap[k] / (own[k] or 1))
+                fill[k] = squared_norm(true)
+                overlap[k] = cosine * np.sqrt(own[k] * fill[k])
+        return fill, overlap
+
+    def __note_likeness(self, this_round: Round, arrival: Arrival, moduli: Vector) -> None:
+        """Keep the cosine of a device's moduli with ḡ, where `__judged` will need it."""
+        fill = self.__fill(arrival.key.device)
+        if fill is None or self.link.sends_references or self.link.ideal:
+            return
+        if norms := np.sqrt(this_round.reports["squared-norm"][arrival.index] * squared_norm(fill)):
+            self.state[f"spfl/cosine/{arrival.key.device}"] = np.array(inner(moduli, fill) / norms)

@@ -3,6 +3,8 @@
 from bisect import bisect_right
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from spfl.codecs.packets import BadReply, pack_floats, unpack_floats
 from spfl.conf import schema
 from spfl.conf.fields import setting
 from spfl.strategy.allocation.coding_noise import FEW_VALUES_BITS, coding_variance
+from spfl.strategy.allocation.filling import filling_plan
 from spfl.strategy.base import UplinkStrategy
 from spfl.strategy.round import Arrival, Round
 
@@ -28,6 +31,9 @@ _SAMPLE = 8000
 # A link is judged against this many bits a value or, in a weak cell, against this many times what
 # the best quarter of the links carry. Both were fitted on the digits.
 _ENOUGH_BITS, _LAG = 5, 10
+# One size fits the largest values well until they are about an eighth of all. A layer has room
+# for one value in this many, or for up to twice that.
+_LAYER_SPARSITY = 16
 
 
 @dataclass(frozen=True)
@@ -37,7 +43,7 @@ class TernaryCodec(Codec):
     A packet with room for every value as a float holds just those.
     """
 
-    reports = ("squared-norm", "useful-bytes")
+    reports: ClassVar[tuple[str, ...]] = ("squared-norm", "useful-bytes")
 
     def most_bytes(self, count: int) -> int:
         """The size of a packet that holds any `count` values."""
@@ -98,6 +104,45 @@ class TernaryCodec(Codec):
         check_magnitudes(norm, 1, np.sqrt(report["squared-norm"]))
 
 
+@dataclass(frozen=True)
+class LayeredCodec(TernaryCodec):
+    """Ternary packets end to end, for a large budget. Each codes what those before it left."""
+
+    reports = Codec.reports
+
+    def report(
+        self, gradient: Vector, reference: Vector | None, key: Key
+    ) -> tuple[Values, Numbers]:
+        """The gradient, and ‖g‖²."""
+        return Codec.report(self, gradient, reference, key)
+
+    def encode(self, kept: Values, order: Numbers, key: Key) -> tuple[bytes, bytes]:
+        """One packet of as many layers as the order's `bytes` hold."""
+        layers: list[bytes] = []
+        for layer in self._layers(int(order["bytes"])):
+            if layers:
+                kept = kept - super().decode(layers[-1], None, order, key)
+            layers.append(super().encode(kept, {"bytes": layer.stop - layer.start}, key)[0])
+        return b"".join(layers), b""
+
+    def decode(self, base: bytes, refinement: bytes | None, order: Numbers, key: Key) -> Vector:
+        """The sum of the layers."""
+        total = np.zeros(self.length, np.float32)
+        for layer in self._layers(len(base)):
+            total += super().decode(base[layer], None, order, key)
+        return total
+
+    def check(self, base: bytes, refinement: bytes, report: Numbers) -> None:
+        """Reject a layer that cannot be read, or is beyond the reported norm."""
+        for layer in self._layers(len(base)):
+            super().check(base[layer], refinement, report)
+
+    def _layers(self, size: int) -> list[slice]:
+        usual = self.most_bytes(-(-self.length // _LAYER_SPARSITY))
+        count = 1 if size == 4 * self.length else max(size // usual, 1)
+        return [slice(*ends) for ends in pairwise(size * k // count for k in range(count + 1))]
+
+
 @lru_cache(maxsize=32)
 def _read(packet: bytes, length: int) -> tuple[Values, Vector]:
     """A packet's positions and values. It is cached, since the server checks and then uses it."""
@@ -127,7 +172,7 @@ class STCStrategy(UplinkStrategy):
 
     codec: TernaryCodec
     assumes = ("device_state",)
-    whole_packet = True
+    whole_packet = sizes_packets = True
 
     class Options(schema.Options):
         """STC's settings."""
@@ -136,7 +181,11 @@ class STCStrategy(UplinkStrategy):
 
     def make_codec(self) -> TernaryCodec:
         """A codec of sparse ternary values."""
-        return TernaryCodec(self.length)
+        return (LayeredCodec if self.link.metered else TernaryCodec)(self.length)
+
+    def least_bits(self) -> int:
+        """A packet of one value, or of all as floats if that is shorter."""
+        return 8 * min(self.codec.most_bytes(1), 4 * self.length)
 
     def survey(self, link: Link) -> None:
         """Find the fade that each device falls below with the chance `outage`."""
@@ -145,6 +194,8 @@ class STCStrategy(UplinkStrategy):
     def allocate(self, this_round: Round) -> Plan:
         """Even shares of the band, and for each link the packet that it carries at that outage."""
         link, whole = this_round.link, 4 * self.length
+        if link.ideal:
+            return filling_plan(link, self.extra_bits, whole)
         beta = np.full(len(link), 1 / len(link))
         capacity = link.capacity(self.__reached[this_round.devices], beta)
         room = (np.minimum(capacity, 2**40) - self.extra_bits) // 8

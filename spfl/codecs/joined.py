@@ -9,7 +9,8 @@ from spfl.channel.vectors import Values, Vector
 from spfl.codecs.base import Numbers, check_magnitudes
 from spfl.codecs.rotated import SCALE_BITS, RotatedCodec
 
-_MOST_BITS = 8
+MOST_BITS = 8
+"""The finest moduli."""
 _COUNTS = 1000
 _SCALE = SCALE_BITS // 8
 
@@ -27,7 +28,7 @@ class JoinedCodec(RotatedCodec):
         whole_bytes = 8 * np.ceil(np.geomspace(1, max(self.coordinates / 8, 1), _COUNTS))
         signs = np.unique(np.minimum(whole_bytes, self.coordinates)).astype(int)
         tables = []
-        for bits in range(_MOST_BITS + 1):
+        for bits in range(MOST_BITS + 1):
             sizes = self.packet_bits(signs, bits) + extra_bits
             tables.append([sizes, self.inflation(signs, bits), signs, np.full(len(signs), bits)])
         ways = np.hstack(tables)

@@ -5,7 +5,7 @@ and EDEN (Vargaftik et al., arXiv 2108.08842).
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -28,7 +28,7 @@ class RotatedCodec(Codec):
     """
 
     rotation: bool = True
-    reports = ("squared-norm", "subtracted")
+    reports: ClassVar[tuple[str, ...]] = ("squared-norm", "subtracted")
 
     @property
     def coordinates(self) -> int:
@@ -63,12 +63,12 @@ class RotatedCodec(Codec):
         signs, bits = int(order["signs"]), int(order["bits"])
         rotated = self._mixer(key).forward(kept)[:signs]
         moduli, total = np.abs(rotated), squared_norm(rotated)
-        base = _scale(total, float(moduli.sum())) + np.packbits(rotated < 0).tobytes()
+        base = unbiasing_scale(total, float(moduli.sum())) + np.packbits(rotated < 0).tobytes()
         if not bits:
             return base, b""
         codes = lloyd_max.nearest(moduli, bits, np.sqrt(total / signs))
         overlap = inner(moduli, lloyd_max.levels(bits).take(codes))
-        return base, _scale(total, overlap) + packets.pack_codes(codes, bits)
+        return base, unbiasing_scale(total, overlap) + packets.pack_codes(codes, bits)
 
     def decode(self, base: bytes, refinement: bytes | None, order: Numbers, key: Key) -> Vector:
         """An unbiased estimate of the kept vector, with or without the moduli."""
@@ -93,6 +93,6 @@ class RotatedCodec(Codec):
         return (Rotation if self.rotation else Shuffle)(self.length, key.stream("rotation"))
 
 
-def _scale(total: float, overlap: float) -> bytes:
+def unbiasing_scale(total: float, overlap: float) -> bytes:
     """‖z‖² / ⟨z, code⟩, which leaves the estimate's component along z exact."""
     return packets.pack_floats(total / overlap if overlap else 0.0)

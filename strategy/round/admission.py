@@ -49,6 +49,8 @@ def admit(method: Method, link: Link, sampled: int) -> Values:
 def refuse_hopeless(method: Method, link: Link, sampled: int, for_any_method: bool) -> None:
     """Raise an error if hardly a packet would ever arrive: of this method's, or of any size."""
     refuse_unfit(method, link)
+    if link.ideal:
+        return
     links = [link]
     if isinstance(link.fading, Trace):  # Its law is known only in hindsight.
         ends = range(len(link.fading.gain_db), 0, -50)

@@ -32,12 +32,13 @@ def refuse_unfit(method: Method, link: Link) -> None:
     )
     if getattr(method, "sizes_packets", False):
         raise SettingError(
-            f"The budget {whose} is too small for a report and this method's shortest packet. "
-            f"The smallest that works is {needed} bytes{uncoded}."
+            f"A report and this method's shortest packet do not fit {whose}. "
+            f"The smallest budget that works is {needed} bytes{uncoded}."
         )
+    ceiling = " To run it as a ceiling that exceeds the budget, add method.over_budget=true."
     raise SettingError(
         f"This method cannot size its packets: it needs {needed} bytes a round{uncoded}, and the "
-        f"budget is {whose}. {methods_that_fit()}"
+        f"budget is {whose}. {methods_that_fit()}{ceiling * hasattr(method.options, 'over_budget')}"
     )
 
 
@@ -45,4 +46,5 @@ def methods_that_fit() -> str:
     """A sentence that names the built-in methods that can size their packets."""
     listed = [yaml.safe_load(f.read_text()) for f in (files("spfl.conf") / "method").iterdir()]
     kinds = {each["name"]: locate(each["_target_"], "method._target_", None) for each in listed}
-    return f"These size theirs: {', '.join(sorted(n for n in kinds if kinds[n].sizes_packets))}."
+    names = sorted(name for name, kind in kinds.items() if kind.sizes_packets)
+    return f"These can size their packets: {', '.join(names)}."

@@ -21,6 +21,7 @@ RIVALS = [
     "spfl_focus",
     "spfl_focus_fade",
 ]
+FIXED = ("spfl", "dds", "one_bit", "scheduling", "error_free")
 FULL_J = 0.5 * 10**-3.4
 pytestmark = pytest.mark.usefixtures("no_picture")
 
@@ -79,6 +80,38 @@ def test_no_device_exceeds_its_power_the_band_or_the_deadline(method, radio, tap
                 )
 
 
+@pytest.mark.parametrize("method", sorted({*METHODS} - {"aircomp"}))
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_no_device_exceeds_its_budget(method, tap, tmp_path):
+    """From the bytes that leave each device, buffers included."""
+    sent = {}
+
+    def tapped(call, step, memory, message):
+        packets, _ = result = call(memory, message)
+        if step == "upload":
+            parts = packets.base, packets.refinement, *packets.uncoded.values()
+            sent.setdefault(message.key.device, []).append(sum(map(len, parts)))
+        return result
+
+    def run(*budgets):
+        rows = "".join(f"{device},{size}\n" for device, size in enumerate(budgets))
+        (tmp_path / "cell.csv").write_text("device,uplink_bytes\n" + rows)
+        words = "model._target_=odd_models.Awkward", "rounds=3", "train.learning_rate=0.01"
+        return spfl.run(
+            *words, "channel=budget", "channel.cell_file=cell.csv", method=method, workers=1
+        )
+
+    tap(tapped)
+    least = 1800 if method in FIXED else 400
+    budgets = least, least + 13, least + 40
+    result = run(*budgets)
+    assert result.devices.sign_received.all() and not result.summary["energy_j"]
+    sizes = np.array([sent[device] for device in range(3)]).T
+    assert len(sizes) == 3 and (sizes <= budgets).all()
+    if method not in FIXED:  # All that is left is the room of a report, which is alike for all.
+        assert np.ptp(budgets - sizes) == 0 and (budgets - sizes).max() < 89
+
+
 @pytest.mark.parametrize("lossless", ["channel=ideal", "channel.reference_gain_db=60"])
 @pytest.mark.parametrize("method", RIVALS)
 def test_in_its_lossless_limit_a_method_is_error_free_training(method, lossless):
@@ -128,6 +161,11 @@ def test_a_run_states_what_its_method_assumes(words, assumes):
         ("channel.doppler_hz=1 method.sign_retransmissions=1", "needs a new fade"),
         ("channel.antennas=2 allocator=sca", "one antenna"),
         ("channel.path_loss=uma channel.radius_m=1e4", "holds up to 5000 m"),
+        ("channel.uplink_bytes=500", "add channel=budget"),
+        ("channel=budget channel.uplink_bytes=0.5", "channel.uplink_bytes=0.5 is refused"),
+        ("channel=budget method=aircomp", "spfl_plus, stc"),
+        ("channel=budget channel.uplink_bytes=500 method=dds", "spfl_plus, stc"),
+        ("channel=budget channel.uplink_bytes=2 method=stc", "The smallest budget that works is"),
         ("compute.cpu_hz=[1e9,0]", "compute.cpu_hz[1]"),
     ],
 )
@@ -141,7 +179,8 @@ def test_what_cannot_work_is_refused_in_one_line_before_training(words, said, ca
 def test_computing_and_the_downlink_cost_time_and_energy_and_change_no_model(
     method, references, capsys
 ):
-    words = *TINY, f"method={method}", "channel=ideal", "train.batch_size=8", "train.local_steps=2"
+    words = *TINY, f"method={method}", "train.batch_size=8", "train.local_steps=2"
+    words += ("channel.reference_gain_db=0",)
     costs = "compute.cycles_per_example=1e7", "compute.cpu_hz=[1e9,4e8]", "channel.downlink_bps=1e6"
     free, paid = (spfl.run(*words, *more, rounds=2, workers=1) for more in ((), costs))
     assert free.summary["model_sha256"] == paid.summary["model_sha256"]
