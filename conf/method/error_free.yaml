@@ -8,4 +8,4 @@ _space_:
 _ignores_: [allocator, server.max_weight, channel, channel.reference_gain_db, channel.path_loss_exponent,
   channel.radius_m, channel.noise_dbm_per_hz, channel.bandwidth_hz, channel.fading,
   channel.distribution, channel.rician_k, channel.nakagami_m, channel.shadowing_db,
-  channel.antennas, channel.doppler_hz, channel.csi_error]
+  channel.antennas, channel.doppler_hz, channel.csi_error, channel.uplink_bytes]

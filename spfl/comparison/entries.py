@@ -15,6 +15,7 @@ from spfl.report.study import Pairs, describe, shown
 from spfl.store.identity import digest, essentials, ignored, within
 
 FIRST_TUNING_SEED = 1_000_000
+_CEILING = "spfl.strategy.error_free.ErrorFreeStrategy"
 _OWN = ("method", "allocator")
 """Settings in these groups make variants of a method. Any other makes a condition."""
 
@@ -39,8 +40,10 @@ class Entry:
         return self.search.choose(self.trials).point if self.trials else {}
 
     def settings(self, changes: compose.Overrides) -> Settings:
-        """The checked settings of one of its runs."""
-        return compose.check(self.values | changes)
+        """The checked settings of one of its runs. The ceiling may exceed a budget."""
+        pair = self.values["method._target_"], self.values.get("channel.name")
+        freed = {"method.over_budget": True} if pair == (_CEILING, "budget") else {}
+        return compose.check(freed | self.values | changes)
 
 
 def read_entries(

@@ -73,7 +73,7 @@ class Outcome:
         }
 
     def targets(self, target: float | None) -> pd.DataFrame:
-        """The seconds and joules that each method needs to reach an accuracy."""
+        """The seconds, joules and bytes that each method needs to reach an accuracy."""
         groups = [
             (e["condition"], e["method"], [run.get("milestones", []) for run in e["runs"]])
             for e in self.entries

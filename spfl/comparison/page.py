@@ -60,7 +60,7 @@ def _draw(
         if (part := pairs[start : start + _PAIRS_IN_A_FIGURE])
     ]
     return forests, {
-        label: saved(draw(), f"curves-{label}", "Against rounds, time, energy and bits")
+        label: saved(draw(), f"curves-{label}", "Against rounds and their costs")
         for label, draw in curves_by_condition(outcome, path).items()
     }
 

@@ -23,6 +23,7 @@ from spfl.report.target import milestones
 from spfl.store import fingerprint, folder, identity
 from spfl.store.identity import digest, within
 from spfl.store.new_defaults import result_changing
+from spfl.store.picture import read_rounds
 from spfl.store.tables import ROUNDS
 from spfl.sweep.job import Job
 
@@ -32,7 +33,7 @@ Row = dict[str, str]
 
 _FIGURES = (
     *("accuracy", "loss", "rounds", "sign_loss", "modulus_loss", "clock_s", "energy_j", "bits"),
-    *("allocation_s", "wall_s"),
+    *("allocation_s", "wall_s", "downlink_bits", "catch_up_bits", "first_model_bits"),
 )
 _DIAGNOSTICS = ("gradient_energy", "estimate_bias", "estimate_error", "estimate_cosine")
 _BOUND = ("bound", "loss_change")
@@ -105,7 +106,7 @@ class Rows:
         row["diverged"] = str(int(not job.finished))
         row |= {name: "" if v is None else f"{v:.8g}" for name, v in figures.items()}
         row["assumes"] = assumptions(facts)
-        reached = milestones(pd.read_csv(job.path / ROUNDS))
+        reached = milestones(read_rounds(job.path))
         row["milestones"] = " ".join(":".join(f"{v:.6g}" for v in point) for point in reached)
         row["warnings"] = "\n".join(facts.get("warnings", ()))
         inputs = fingerprint.stored(job.path, job.settings.workdir) or {}

@@ -21,6 +21,14 @@ _DECADE = (1, 1.5, 2, 3, 5, 7)
 _MOST_POINTS = 200_000
 # Tuning these would change the contest, and not the method.
 _SHARED = ("seed", "rounds", "eval_every", "eval_tail_only", "devices", "airtime_s")
+# What our methods have for a link that loses packets.
+_FOR_LOSSES = (
+    "allocator.",
+    "method.outage",
+    "method.silence",
+    "method.weighting",
+    "method.rank_by",
+)
 _SHARED_GROUPS = ("data.", "partition.", "task.", "channel.")
 
 
@@ -55,7 +63,9 @@ def read_space(values: compose.Overrides, given: Collection[str]) -> Space:
     if adam and isinstance(found[MOMENTUM], list):  # There, 0 is another name for 0.9.
         found[MOMENTUM] = [value or ADAM_MOMENTUM for value in found[MOMENTUM]]
     # Even shares minimise no objective, so the allocator's settings would waste trials.
-    idle = ("allocator.",) if values.get("allocator.name") == "uniform" else ()
+    idle: tuple[str, ...] = ("allocator.",) if values.get("allocator.name") == "uniform" else ()
+    if values.get("channel.name") == "budget" and values["method._target_"].startswith("spfl."):
+        idle = _FOR_LOSSES
     space = {
         name: _values(name, listed)
         for name, listed in found.items()

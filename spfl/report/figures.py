@@ -12,13 +12,16 @@ from matplotlib.figure import Figure
 from spfl.report.statistics import interval
 from spfl.report.study import Run, Study, describe, grouped, ordering, shown
 from spfl.report.style import Styles
+from spfl.store.picture import BOTH_WAYS
 
 _AGAINST = {
     "round": ("Round", 1),
     "clock_s": ("Simulated time (s)", 1),
     "total_energy_j": ("Devices' energy (J)", 1),
     "total_bits": ("Sent (Gbit)", 1e-9),
+    "total_bytes": (BOTH_WAYS, 1e-6),
 }
+_ON_A_BUDGET = _AGAINST | {"total_bits": ("Sent up (MB)", 1e-6 / 8)}
 _PANELS_IN_A_FIGURE = 12
 
 
@@ -58,17 +61,24 @@ def _by_round(runs: list[Run], column: str) -> Any:
     return pd.concat(series, axis=1, join="inner").T
 
 
-def curves(
-    study: Study, styles: Styles, runs: list[Run], columns: Sequence[str] = tuple(_AGAINST)
-) -> Figure:
-    """The score against rounds, time, energy and bits, for the runs of one condition."""
-    figure, panels = _panels(len(columns), 4, sharey=True)
+def _costs(runs: list[Run]) -> list[str]:
+    """The columns that these runs' scores are drawn against."""
+    on_radio = not any(run.metered for run in runs)
+    both_ways = not on_radio or any(run.settings["channel.downlink_bytes"] for run in runs)
+    radio = ["clock_s", "total_energy_j"] * on_radio
+    return ["round", *radio, "total_bits", *["total_bytes"] * both_ways]
+
+
+def curves(study: Study, styles: Styles, runs: list[Run], columns: Sequence[str] = ()) -> Figure:
+    """The score against rounds and what they cost, for the runs of one condition."""
+    columns, against = columns or _costs(runs), _ON_A_BUDGET if runs[0].metered else _AGAINST
+    figure, panels = _panels(len(columns), 5, sharey=True)
     for series, seeds in grouped(runs, study.series).items():
         scores, style = _by_round(seeds, study.measure.name), styles.line(seeds[0].method, series)
         mean, half = interval(study.measure.scale * scores)
         for axes, column in zip(panels, columns, strict=True):
-            label, unit = _AGAINST[column]
-            x = _by_round(seeds, column)[scores.columns].mean() * unit
+            label, unit = against[column]
+            x = _by_round(seeds, column).reindex(columns=scores.columns).mean() * unit
             axes.plot(x, mean, markevery=max(len(x) // 6, 1), **style)
             low, high = np.clip([mean - half, mean + half], *study.measure.limits)
             axes.fill_between(x, low, high, color=style["color"], alpha=0.08, linewidth=0)
@@ -116,8 +126,10 @@ def _against(axes: Any, study: Study, styles: Styles, key: str, runs: list[Run])
     axes.set_xlabel(key)
 
 
-def cell(study: Study, styles: Styles, runs: list[Run]) -> Figure:
+def cell(study: Study, styles: Styles, runs: list[Run]) -> Figure | None:
     """α, β and the losses by distance. A point is one device of one seed, over all rounds."""
+    if runs[0].metered:
+        return None
     figure, panels = _panels(4, 4)
     labels = (
         "α, power for signs",

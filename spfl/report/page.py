@@ -14,6 +14,7 @@ import matplotlib as mpl
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from matplotlib.figure import Figure
 
+from spfl.conf.radio import radio_settings
 from spfl.conf.schema import OWN_APP
 from spfl.report import figures
 from spfl.report.files import write_tables
@@ -61,7 +62,9 @@ def write_report(source: str | Path, target: float | None = None) -> Path:
         overview, details = _draw(study, saved)
 
     first = study.runs[0].settings
-    unknown = _UNKNOWN_OF_AN_APP if first["model.name"] == OWN_APP else ()
+    unknown: tuple[str, ...] = _UNKNOWN_OF_AN_APP if first["model.name"] == OWN_APP else ()
+    if all(run.metered for run in study.runs):
+        unknown += tuple(f"channel.{name}" for name in radio_settings())
     shared = {
         key: shown(value)
         for key, value in first.items()
@@ -139,7 +142,7 @@ def _draw(study: Study, saved: Saver) -> tuple[list[Picture], dict[str, list[Pic
         details[label] = [
             saved(figure, f"{kind.__name__}-{label}", caption)
             for kind, caption in (
-                (figures.curves, f"{name.title()} against rounds, time, energy and bits"),
+                (figures.curves, f"{name.title()} against rounds and their costs"),
                 (figures.cell, "The cell: power, band and losses by distance"),
                 (figures.bound, "Diagnostics"),
             )

@@ -8,15 +8,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
-import pandas as pd
-
 from spfl.conf.migration import defaults
 from spfl.conf.resume import CONFIG
 from spfl.conf.settings_file import dotted, read_settings
 from spfl.errors import SpflError
 from spfl.store import fingerprint, folder, identity
-from spfl.store.picture import device_means
-from spfl.store.tables import ROUNDS
+from spfl.store.picture import device_means, read_rounds
 from spfl.usercode.live import is_live
 
 T = TypeVar("T")
@@ -45,6 +42,11 @@ class Run:
     def method(self) -> str:
         """The method's name."""
         return str(self.settings["method.name"])
+
+    @property
+    def metered(self) -> bool:
+        """Whether its link is a budget, which has no radio's figures."""
+        return self.settings["channel.name"] == "budget"
 
 
 @dataclass(frozen=True)
@@ -158,7 +160,7 @@ def read_run(path: Path) -> Run:
     summary = folder.read_json(path / (folder.SUMMARY if finished else folder.FAILURE))
     if not finished and summary["kind"] != "Diverged":
         raise SpflError(summary["message"])
-    rounds = pd.read_csv(path / ROUNDS)
+    rounds = read_rounds(path)
     if "bound" not in rounds:
         rounds = rounds.dropna(subset=[n for n in ("accuracy", "loss") if n in rounds], how="all")
     settings, inputs = _identity(path)

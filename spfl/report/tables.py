@@ -9,7 +9,9 @@ from spfl.report.statistics import mean_with_interval, paired
 from spfl.report.study import Run, Study, grouped
 
 _FIGURES = ("accuracy", "loss", "sign_loss", "modulus_loss", "clock_s", "energy_j", "bits")
-_CURVE = ["round", "accuracy", "loss", "clock_s", "total_energy_j", "total_bits"]
+_CURVE = ["round", "accuracy", "loss", "clock_s", "total_energy_j", "total_bits", "total_bytes"]
+_TRAFFIC = ("uplink_bits", "downlink_bits", "catch_up_bits", "first_model_bits")
+_OF_A_RADIO = ["sign_loss", "modulus_loss", "clock_s", "energy_j", "total_energy_j"]
 
 
 def tables(study: Study) -> dict[str, pd.DataFrame]:
@@ -27,7 +29,7 @@ def tables(study: Study) -> dict[str, pd.DataFrame]:
         identity(run)
         | {name: run.summary.get(name) for name in (*_FIGURES, "allocation_s", "model_sha256")}
         | {"diverged": int(run.diverged), "run": run.name}
-        | {name: run.summary.get(name) for name in scored}
+        | {name: run.summary.get(name) for name in (*scored, *_TRAFFIC)}
         for run in study.runs
     ]
     curves = [
@@ -59,7 +61,8 @@ def tables(study: Study) -> dict[str, pd.DataFrame]:
                     | {"difference": gap.difference, "low": gap.low, "high": gap.high}
                 )
     found = {"results": results, "curves": curves, "means": means, "differences": differences}
-    return {name: pd.DataFrame(rows) for name, rows in found.items()}
+    idle = _OF_A_RADIO if all(run.metered for run in study.runs) else []
+    return {n: pd.DataFrame(rows).drop(columns=idle, errors="ignore") for n, rows in found.items()}
 
 
 def assumptions(summary: dict[str, Any]) -> str:

@@ -12,7 +12,7 @@ from typing import Any
 
 from spfl.conf.compose import IGNORES
 from spfl.conf.migration import defaults
-from spfl.conf.schema import DEFAULT_DEVICES, Settings
+from spfl.conf.schema import DEFAULT_DEVICES, Channel, Settings
 from spfl.conf.settings_file import dotted
 from spfl.errors import SettingError
 
@@ -64,7 +64,11 @@ def ignored(values: Mapping[str, Any], costs_count: bool) -> tuple[str, ...]:
     if not isinstance(listed, list) or not all(isinstance(name, str) for name in listed):
         raise SettingError(f"{IGNORES} should be a list of settings or groups.")
     costs = ("channel", "compute") if values.get("airtime_s") else _COSTS * costs_count
-    return tuple(n for n in listed if not any(within(n, [c]) or within(c, [n]) for c in costs))
+    kept = [n for n in listed if not any(within(n, [c]) or within(c, [n]) for c in costs)]
+    if "channel" in kept:  # A coded downlink changes the model of every method.
+        kept.remove("channel")
+        kept += [name for name, _ in Channel.leaves("channel.") if name != "channel.downlink_bytes"]
+    return tuple(kept)
 
 
 def within(name: str, groups: Sequence[str]) -> bool:
@@ -108,10 +112,11 @@ def origin(name: str, values: Mapping[str, Any]) -> dict[str, Any]:
     """The dotted settings that say where an input comes from. Runs that share them share it."""
     custom = values["data.name"] == "custom"
     data = ("data.", "task.name", *["workdir"] * (custom or values["data.name"] == "flwr"))
+    budgets_only = values.get("channel.name") == "budget"  # Its distances are not read.
     starts = {
         **dict.fromkeys(DATA, (*data, *["seed"] * custom)),
         SEED_0_DATA: data,
-        CELL: ("channel.cell_file", "channel.power_dbm"),
+        CELL: ("channel.cell_file", "channel.power_dbm", *["channel.name"] * budgets_only),
         TRACE: ("channel.trace_file",),
         MODEL: (*data, "model.", "workdir"),
         VERSION: ("method._target_",),
