@@ -13,6 +13,8 @@ from spfl.limits import MAX_BUDGET_BYTES, MAX_DEVICES
 from spfl.readers.text import naming, plain_name, read_text
 
 _BYTES = "bytes?(_(per_|a_)?round)?"
+# Fewer than 50 bytes hold no header, so the mark in 2,000 or 16.000 can only be for thousands.
+_THOUSANDS = r"^([1-9]|[1-4]\d)[.,](\d{3})(?=$| )"
 # Each column's least and greatest value, and the spellings of its unit. Without one, it counts.
 _COLUMNS = {
     "round": (1, 10**9, ""),
@@ -90,6 +92,9 @@ def _parsed(text: str, *needed: str) -> tuple[Any, Any]:
     """The `Table` with the `needed` columns, and a DataFrame of their checked numbers."""
     from spfl.readers.table import parse  # It needs pandas, which a device may lack.
 
+    for error in re.finditer(r"(?m)^#(N/A|[A-Z/0]+[!?])(?=[,;\t])", text):  # It is no comment.
+        line = text.count("\n", 0, error.start()) + 1
+        raise ValueError(f"line {line} begins with the spreadsheet's error {error[0]}")
     if (table := parse(text, set(needed).issubset, safeguards=True, comments=True)) is None:
         raise ValueError(f"no header has the columns {', '.join(needed)}")
     return table, table.cells[[]].assign(**{name: _checked(table, name) for name in needed})
@@ -121,6 +126,8 @@ def _checked(table: Any, column: str, may_be_empty: bool = False) -> Values:
         capital_b = unit == _BYTES and stated.strip(" ([])") == "B"  # A small b is a bit.
         if not capital_b and not re.fullmatch(f"(in_)?({unit})|", plain_name(stated)):
             raise ValueError(f"{column} is in {stated.strip()}; convert it to fit its name")
+    if unit == _BYTES:
+        table.cells[name] = cells.str.replace(_THOUSANDS, r"\1\2", regex=True)
     values = table.numbers(name) + 0.0
     refuse(cells, np.isnan(values) & ((cells != "") | (not may_be_empty)), "is not a number")
     refuse(cells, (values % 1 > 0) & (unit in ("", _BYTES)), "is not a whole number")

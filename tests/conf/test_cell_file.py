@@ -70,6 +70,8 @@ def budgets(tmp_path, text, **channel):
         "device,uplink_bytes,downlink_bytes\n0,2000,\n1,,500\n",
         'Tariffs\n\nDevice,Uplink (bytes),Downlink [Bytes],distance_m\n2,,500,?\n1,"2,000.0",,\n',
         "device;uplink_bytes;downlink_bytes\n;B;bytes/round\n0;2.000,00;\n1;;5e2\n",
+        'device,uplink_bytes,downlink_bytes\n0,"2,000",\n1,,500\n',
+        "device;uplink_bytes;downlink_bytes\n0;2.000;\n1;;500\n",
         "device\tuplink_bytes\tdownlink_bytes\n0\t2000 bytes\n1\t\t500 B\n",
     ],
 )
@@ -88,12 +90,14 @@ def test_a_radio_takes_a_budget_for_the_downlink_alone(tmp_path):
 @pytest.mark.parametrize(
     ("text", "said"),
     [
-        ("device,uplink_bytes\n0,2.5\n", "not a whole number"),
+        ("device,uplink_bytes\n0,200.5\n", "not a whole number"),
         ("device,uplink_bytes\n0,0\n", "not between"),
         ("device,uplink_bytes\n0,2 kB\n", "uplink_bytes is in kB"),
         ("device,uplink_bytes\n0,2000 b\n", "uplink_bytes is in b"),
         ("device,uplink_kb,downlink_bytes\n0,2,500\n", "name it uplink_bytes"),
         ("device,uplink_bytes,Downlink\n0,200,500\n", "name it downlink_bytes"),
+        ("device;uplink_bytes\n0;500.000\n", "decimals or thousands"),
+        ("device,uplink_bytes\n#REF!,500\n1,600\n", "line 2 begins with the spreadsheet's error"),
         ("device,quota\n0,2000\n", "no column uplink_bytes"),
     ],
 )
