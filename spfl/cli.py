@@ -193,7 +193,7 @@ def _plan(arguments: argparse.Namespace) -> None:
     For each device: q and p under the even split, and the power or deadline for a wanted q.
     """
     settings = _resolved(arguments)
-    from spfl.plan import show_plan
+    from spfl.plan.command import show_plan
 
     show_plan(settings, arguments.wanted_q, arguments.picture)
 

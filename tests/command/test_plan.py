@@ -4,7 +4,7 @@ from commands import TINY
 
 import spfl
 from spfl.cli import main
-from spfl.plan import survey
+from spfl.plan.radio import survey
 
 
 @pytest.mark.parametrize("law", [{}, {"distribution": "rician", "shadowing_db": 4}])
@@ -26,3 +26,37 @@ def test_the_plan_shows_what_a_run_meets(capsys, tmp_path, no_picture):
     assert shown == pytest.approx(met, abs=1e-4) and (tmp_path / "a b/plan.png").exists()
     assert main(["plan", "experiment=paper"]) == 0 and "62,008 bits" in capsys.readouterr().out
     assert main(["plan", "--wanted-q", "1.5"]) == 2
+
+
+def planned_bytes(capsys, *words):
+    assert main(["plan", *TINY, *words, "--picture", "plan.png"]) == 0
+    said = capsys.readouterr().out
+    lines = [line.replace(",", "").split(maxsplit=2) for line in said.splitlines()]
+    ways = {line[0]: line[1:] for line in lines if line[:1] in (["Up"], ["Down"], ["Both"])}
+    return {way: (int(size), saving) for way, (size, saving) in ways.items()}, said
+
+
+def test_the_plan_of_a_budget_has_the_bytes_and_the_saving_but_no_radio(capsys, tmp_path):
+    (tmp_path / "cell.csv").write_text("device,downlink_bytes\n0,\n1,\n2,2000\n")
+    words = "method=stc", "channel=budget", "channel.cell_file=cell.csv"
+    ways, said = planned_bytes(
+        capsys, *words, "channel.uplink_bytes=300", "channel.downlink_bytes=500"
+    )
+    run = spfl.run(*TINY, *words, "channel.uplink_bytes=300", rounds=1)
+    assert ways["Up"][0] == run.summary["bits"] / 8 / 3
+    assert ways["Down"] == (1000, "7.2 times fewer")  # The model has 1,810 values.
+    assert "Devices 0, 1:" in said and "distance" not in said and (tmp_path / "plan.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("words", "down"),
+    [
+        ("method=dds", (7240, "about as many")),
+        ("method=spfl", (14480, "2.0 times more")),
+        ("method=spfl channel=ideal", (7240, "about as many")),
+        ("method=spfl_plus channel.downlink_bytes=724", (724, "10.0 times fewer")),
+    ],
+)
+def test_the_plan_counts_what_goes_down_beside_the_model(words, down, capsys, monkeypatch):
+    monkeypatch.setattr("spfl.plan.command._save", lambda *_: None)
+    assert planned_bytes(capsys, *words.split())[0]["Down"] == down

@@ -1,0 +1,101 @@
+"""Rehearse a run's rounds, print what they show, and save the picture."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from spfl.channel.streams import Key
+from spfl.channel.trace import Trace
+from spfl.codecs import uncoded
+from spfl.conf.schema import Settings
+from spfl.errors import SettingError
+from spfl.plan import radio, traffic
+from spfl.rehearsal import rehearse
+from spfl.server_app.methods import build_server
+from spfl.store import folder
+from spfl.strategy.round.ledger import Record
+from spfl.strategy.round.server import Server
+from spfl.workload import datasets
+from spfl.workload.examples import Examples
+from spfl.workload.learner import Learner
+from spfl.workload.local_training import LocalTraining
+
+# The shapes and sizes of the standard sets are known, so that planning needs no download.
+_STANDARD = {"cifar10": ((3, 32, 32), 50_000), "fashion_mnist": ((1, 28, 28), 60_000)}
+
+
+def show_plan(settings: Settings, wanted_q: float, picture: str | None) -> None:
+    """Print the plan of a run's link, and write its picture."""
+    if not 1e-6 <= wanted_q <= 1 - 1e-9:
+        raise SettingError(f"--wanted-q={wanted_q} is refused: it should be between 0 and 1.")
+    link, rounds = settings.link(settings.devices), range(1, 1000)
+    if isinstance(link.fading, Trace):
+        rounds = range(1, settings.rounds + 1)
+        link = link.in_round(settings.rounds)
+    server, records = rehearsed(settings, rounds)
+    model, spent = records[-1].model, _time_of(server, records[-1])
+    sent = traffic.traffic(server, records)
+    costs = traffic.describe(sent, model)
+    if link.metered:
+        print(
+            f"channel=budget loses nothing. These are the figures of method={settings.method.name}."
+        )
+        print(costs, *[traffic.by_budget(sent, model)] * bool(sent.nunique().max() > 1), sep="\n")
+        print("Reports and headers are counted. Flower's own protocol and the first model are not.")
+        for text in (*settings.channel.idle(), *server.method.warnings()):
+            print(f"Warning: {text}")
+        _save(traffic.figure(sent), settings, picture)
+    elif link.ideal:
+        print(
+            "channel=ideal loses nothing: q and p are 1 for every device.", spent, costs, sep="\n"
+        )
+    else:
+        table = radio.show(settings, link, server, records, wanted_q, notes=f"{spent}\n{costs}")
+        _save(radio.figure(table, wanted_q), settings, picture)
+
+
+def rehearsed(settings: Settings, rounds: range) -> tuple[Server, list[Record]]:
+    """The method, fitted to the model and the cell, and its rounds with all devices in them."""
+    if settings.data.name in _STANDARD:
+        shape, examples = _STANDARD[settings.data.name]
+        noise = Key(0).stream("plan").standard_normal((2, *shape), np.float32)
+        test = Examples(noise, np.zeros(2, int), list("0123456789"))
+    else:
+        test, costly = datasets.load(settings, "test"), settings.compute.cycles_per_example
+        examples = len(datasets.load(settings, "train")) if costly else 0
+    two = np.array([0, len(test) - 1])
+    learner = Learner(settings, test.batch(two)[0], test.outputs)
+    model = learner.weights.arrays()
+    learner.weights.load(model)
+    learner.gradient(test, two, Key(0), 0)  # This shows which buffers training changes.
+    buffers = learner.weights.buffer_arrays()
+    moved = [name for name, array in buffers.items() if uncoded.differs(model[name], array)]
+
+    everyone = settings.server.model_copy(update={"fraction": 1.0})
+    server = build_server(settings.model_copy(update={"server": everyone}), model, list(buffers))
+    each = examples // len(server.link)
+    each = min(each, settings.partition.samples_per_device or each)
+    return server, rehearse(server, model, moved, LocalTraining(settings).processed(each), rounds)
+
+
+def _time_of(server: Server, record: Record) -> str:
+    """A line that says how long a round takes."""
+    parts = record.totals["downlink_s"], record.totals["compute_s"], server.link.deadline_s
+    line = "A round takes {:.4g} s: {:.4g} down, {:.4g} computing and {:.4g} up."
+    if parts[0] and "memory on the server" in server.assumed():
+        line += " From round 2 on, the server's memory goes down too."
+    return line.format(sum(parts), *parts)
+
+
+def _save(figure: Figure, settings: Settings, picture: str | None) -> None:
+    if picture is None:
+        parent = settings.out or folder.fresh(Path(settings.workdir) / "runs", "plan")
+        picture = str(Path(parent) / folder.PLAN)
+    path = Path(picture)
+    with folder.writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+    with folder.replacing(path) as scratch:
+        kind = path.suffix[1:].lower()
+        figure.savefig(scratch, format=kind if kind in ("pdf", "svg") else "png", dpi=100)
+    print(f"Picture   {path.absolute()}")
