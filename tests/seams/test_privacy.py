@@ -75,6 +75,20 @@ def test_it_learns_over_a_lossy_link(kind):
     assert sum(said["signs_lost"] + said["moduli_lost"] for said in metrics.values()) > 5
 
 
+@pytest.mark.parametrize("kind", ["SPFLPlusStrategy", "STCStrategy", "FedTOEStrategy"])
+def test_it_learns_on_a_budget(kind):
+    goal = GOALS[K] / 5
+
+    def train(k, number, model):
+        return {"w": model["w"] + 0.3 * (goal + 0.02 * (GOALS[k] - GOALS[:K].mean(0)) - model["w"])}
+
+    channel = {"name": "budget", "uplink_bytes": 300}
+    strategy = getattr(spfl, kind)(fraction_evaluate=0, channel=channel)
+    wrapped = flowers.DifferentialPrivacyClientSideFixedClipping(strategy, 0.0, CLIP, K)
+    models, _ = models_of(wrapped, train, {"w": 0 * goal}, 25, MODS)
+    assert np.linalg.norm(models[-1]["w"] - goal) < 0.1 * np.linalg.norm(goal)
+
+
 def pushed(k, number, model):
     return {"w": model["w"] + 1}
 
