@@ -66,8 +66,11 @@ class Federation:
         command = [find_program(program), *arguments]
         return self._processes.start(command, self.logs / f"{log}.log", **environment)
 
-    def start_superlink(self, nodes: int, simulated: bool = False) -> Process:
-        """Start the SuperLink, with ports set aside for `nodes`, and wait until it listens."""
+    def start_superlink(self, nodes: int, simulated: bool = False, stock: bool = False) -> Process:
+        """Start the SuperLink, with ports set aside for `nodes`, and wait until it listens.
+
+        It is `spfl-link`, or with `stock` Flower's own, which is open to the host's other users.
+        """
         self.port, *ports = free_ports(1 + nodes)
         self._ports = iter(ports)
         write_certificate(self.certificate, key := self.home / "link.key", _HOST)
@@ -75,9 +78,10 @@ class Federation:
         connection = {"address": self.address, "root-certificates": certificate}
         config = tomli_w.dumps({"superlink": {"default": "spfl", "spfl": connection}})
         (self.home / "config.toml").write_text(config, "utf-8")
+        ours = sys.executable, "-Pm", "spfl.engines.link"
         superlink = self.start(
             "superlink",
-            *(sys.executable, "-Pm", "spfl.engines.link"),
+            *(("flower-superlink", "--enable-supernode-auth") if stock else ours),
             *("--host", _HOST, "--port", str(self.port), "--ssl-keyfile", str(key)),
             *("--ssl-certfile", certificate, "--ssl-ca-certfile", certificate),
             "--disable-runtime-dependency-installation",
@@ -94,14 +98,19 @@ class Federation:
         answer = RegisterNodeResponse.FromString(self._call("register-node", request))
         self._node_ids[device] = answer.node_id
 
-    def start_supernode(self, device: int, devices: int, stock: bool = False) -> Process:
-        """Start a device's node under a new key: `spfl-node`, or with `stock` Flower's own."""
+    def start_supernode(
+        self, device: int, devices: int, stock: bool = False, via: str | None = None
+    ) -> Process:
+        """Start a device's node under a new key: `spfl-node`, or with `stock` Flower's own.
+
+        `via` is the address of a relay through which it reaches the SuperLink.
+        """
         port = next(self._ports)
         self.register(device, write_node_key(key := self.home / f"node-{port}.key"))
         program = ["flower-supernode"] if stock else [sys.executable, "-Pm", "spfl.engines.node"]
         return self.start(
             f"device-{device}",
-            *(*program, "--host", _HOST, "--port", str(port), "--superlink", self.address),
+            *(*program, "--host", _HOST, "--port", str(port), "--superlink", via or self.address),
             *("--root-certificates", str(self.certificate)),
             *("--auth-supernode-private-key", str(key)),
             *("--node-config", f"partition-id={device} num-partitions={devices}"),
@@ -125,7 +134,7 @@ class Federation:
 
     def _call(self, route: str, request: RegisterNodeRequest | UnregisterNodeRequest) -> bytes:
         store = FileCredentialStore(self.home / "credentials.yaml")
-        token = (store.get(ACCESS_TOKEN_STORE_KEY % self.address) or b"").decode()
+        token = (store.get(ACCESS_TOKEN_STORE_KEY % self.address) or b"none").decode()
         answer = httpx.post(
             f"https://{self.address}/v1/control/{route}",
             content=request.SerializeToString(),

@@ -34,7 +34,12 @@ def write_node_key(path: Path) -> bytes:
     return public_key_to_bytes(_write_key(path, PrivateFormat.OpenSSH).public_key())
 
 
+def new_key() -> ec.EllipticCurvePrivateKey:
+    """A private key, on a curve whose signatures are quicker and shorter than those of Flower's."""
+    return ec.generate_private_key(ec.SECP256R1())
+
+
 def _write_key(path: Path, form: PrivateFormat) -> ec.EllipticCurvePrivateKey:
-    key = ec.generate_private_key(ec.SECP256R1())  # Each poll is signed, and this curve is quick.
+    key = new_key()
     path.write_bytes(key.private_bytes(Encoding.PEM, form, NoEncryption()))
     return key

@@ -4,19 +4,22 @@ The operator is whoever can read a token in Flower's credential file, from which
 `flwr` commands take it. Flower's own accounts need its commercial edition and an OIDC provider.
 """
 
+import asyncio
 import os
 import secrets
+import socket
 import sys
 import threading
+from contextlib import suppress
 from pathlib import Path
 
 import uvicorn
 from flwr.cli.auth_plugin import OidcCliPlugin
 from flwr.common.constant import FLWR_INTERNAL_GRPC_CONTROL_API, FLWR_INTERNAL_GRPC_FLEET_API
+from flwr.supercore import http_logging
 from flwr.supercore.address import resolve_bind_address
 from flwr.supercore.auth.typing import AccountAuthCredentials
 from flwr.supercore.constant import TASK_TOKEN_HEADER
-from flwr.supercore.http_logging import get_uvicorn_log_config
 from flwr.supercore.logger import console_handler
 from flwr.superlink.cli.flower_superlink import (
     SuperLinkLifespan,
@@ -26,8 +29,12 @@ from flwr.superlink.cli.flower_superlink import (
 from flwr.superlink.config_loader import SuperLinkLifespanConfig
 from flwr.superlink.main import create_app
 from starlette.middleware import Middleware
+from starlette.middleware.gzip import GZipMiddleware
 from starlette.requests import HTTPConnection
+from starlette.types import ASGIApp
 
+from spfl.engines import parcel
+from spfl.engines.exchange import Exchange
 from spfl.engines.gate import Gate, has_token
 from spfl.engines.node_rules import NodeRules, registered_nodes
 from spfl.engines.processes import QUIET
@@ -42,7 +49,22 @@ NODE_ROUTES = frozenset(
         *("push-messages", "push-object"),
     )
 )
-"""The only routes that need no token. On these, Flower asks for a registered key's signature."""
+"""Flower's routes that need no token. On these, it asks for a registered key's signature."""
+_KEEP_ALIVE_S = 120
+"""How long an idle connection stays open. It outlasts the pause between heartbeats."""
+_GRACE_S = 0.5
+
+
+class _Server(uvicorn.Server):
+    """A web server that stops promptly. Uvicorn would wait for each node that waits for work."""
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        asyncio.get_running_loop().call_later(_GRACE_S, self._hang_up)
+        await super().shutdown(sockets)
+
+    def _hang_up(self) -> None:
+        for connection in list(self.server_state.connections):
+            connection.transport.abort()
 
 
 def main() -> None:
@@ -63,24 +85,42 @@ def main() -> None:
             "file, and register each key again with --name partition-id=N."
         )
     app.user_middleware.append(Middleware(NodeRules, state=state))
+    app.add_middleware(Exchange, state=state)
+    app.add_middleware(_compressing_bundles)
 
     def admits(request: HTTPConnection) -> bool:
         return (
             request.scope["path"] in NODE_ROUTES
+            or request.scope["path"] in parcel.ROUTES  # These ask for a signature, or its ticket.
             or request.headers.get(TASK_TOKEN_HEADER) in tasks.tokens
             or has_token(request, token)
         )
 
     refusal = f"Only the user who started this spfl-link may use it, under the address {address}."
     threading.Thread(target=tasks.serve, args=(state,), daemon=True).start()
-    uvicorn.run(
+    served = uvicorn.Config(
         Gate(app, admits, refusal),
         host=config.host,
         port=config.port,
         ssl_certfile=config.ssl_certfile,
         ssl_keyfile=config.ssl_keyfile,
-        log_config=get_uvicorn_log_config(console_handler.level),
-        workers=1,
+        log_config=http_logging.get_uvicorn_log_config(console_handler.level),
+        timeout_keep_alive=_KEEP_ALIVE_S,
+        server_header=False,
+        date_header=False,
+    )
+    vars(http_logging)["ROUTINE_ACCESS_PATHS"] |= set(parcel.ROUTES)  # Not a line for each.
+    with suppress(KeyboardInterrupt):
+        (server := _Server(served)).run()
+    if not server.started:
+        sys.exit(1)
+
+
+def _compressing_bundles(app: ASGIApp) -> ASGIApp:
+    """The web app, with a run's app bundle compressed. Flower's archive only stores its files."""
+    zipped = GZipMiddleware(app, compresslevel=6)
+    return lambda scope, *rest: (zipped if scope.get("path") == "/v1/fleet/get-fab" else app)(
+        scope, *rest
     )
 
 

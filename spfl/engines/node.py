@@ -1,9 +1,8 @@
-"""`spfl-node`: Flower's SuperNode, with its arguments, but quicker and closed to other users.
+"""`spfl-node`: Flower's SuperNode, with its arguments, but quicker, leaner and closed to others.
 
-Flower's own starts a process for each message, and sleeps 3 s whenever it finds none. This one
-uses Flower's `--isolation process` to keep one process for a whole run, and asks more often
-while messages keep coming. Flower has no option for its sleeps, so they are replaced here.
-The node's local port serves that one process only, which it knows by a token.
+Flower's own starts a process for each message. This one uses Flower's `--isolation process` to keep
+one process for a whole run. The node's local port serves that process only, which it knows by a
+token. Flower has no options for how a node talks to its SuperLink, so those parts are replaced.
 """
 
 import atexit
@@ -14,23 +13,31 @@ import sys
 import time
 from contextlib import suppress
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from flwr.supercore import telemetry
+from flwr.supercore import heartbeat, telemetry
 from flwr.supercore.address import resolve_bind_address
+from flwr.supercore.object_store import ObjectStoreFactory
+from flwr.supernode import fleet_http_connection
 from flwr.supernode import main as local_api
 from flwr.supernode import start_client_internal as loop
-from flwr.supernode.cli.flower_supernode import _parse_args_run_supernode, flower_supernode
 
+from spfl.engines.bundles import cached_bundle
+from spfl.engines.exchange_client import ExchangeClient
 from spfl.engines.gate import Gate, has_token
+from spfl.engines.keys import new_key
 from spfl.engines.processes import QUIET
 
-_SHORTEST_POLL_S = 0.05
-_POLL_SHARE = 0.1
-"""The pause between polls, as a share of the time since the last message."""
-_PAUSE_PER_POLL = 8
-"""A pause is at least this many times as long as the last poll, to spare a busy SuperLink."""
+cli = import_module("flwr.supernode.cli.flower_supernode")  # A function hides its name.
+
+_SHORTEST_LOOK_S, _LOOK_SHARE = 0.01, 0.05
+"""The pause between looks for the app's reply: at least, and as a share of its time so far."""
+_OBJECT_RETRY_S = 0.1
+"""A message is announced before its objects are there, and Flower would wait 1 s for them."""
+_HEARTBEAT_SHARE = 1.2
+"""Of 25 s, for a heartbeat every 30 s, not 20. Flower still gives a node up after 60 s."""
 _IDLE_S = 900.0
 """After this long without a message, the ClientApp's process ends and frees its memory."""
 _END_S = 5.0
@@ -52,29 +59,27 @@ class AppProcess:
         self._process: subprocess.Popen[bytes] | None = None
         self._pull = loop._pull_and_store_message
         self._run: int | None = None
-        self._answering, self._since, self._poll_s = False, time.monotonic(), 0.0
+        self._answering = False
+        self._worked = self._polled = time.monotonic()
 
     def pull(self, **arguments: Any) -> int | None:
-        """Poll the SuperLink as Flower does. If a message came, wake the app and return its run."""
-        began = time.monotonic()
+        """Ask the SuperLink for a message. If one came, wake the app and return its run."""
+        if not arguments["trusted_entities"]:  # Otherwise each run's signatures are needed.
+            arguments["get_fab"] = partial(cached_bundle, arguments["get_fab"])
         if self._answering:
-            self._since = began
+            self._worked = time.monotonic()
         run = self._pull(**arguments)
-        self._poll_s = time.monotonic() - began
-        self._answering = run is not None
+        self._polled, self._answering = time.monotonic(), run is not None
         if run is not None:
-            self._since = time.monotonic()
             self._wake(run)
-        elif time.monotonic() > self._since + _IDLE_S:
+        elif self._polled > self._worked + _IDLE_S:
             self.end()
         return run
 
     def sleep(self, seconds: float) -> None:
-        """Replaces `time.sleep` in Flower's loop, and sleeps less while messages keep coming."""
-        least = max(_SHORTEST_POLL_S, _PAUSE_PER_POLL * self._poll_s)
-        if self._answering:  # Looking for the app's reply costs no traffic.
-            least = _SHORTEST_POLL_S / 5
-        time.sleep(min(max(_POLL_SHARE * (time.monotonic() - self._since), least), seconds))
+        """Replaces `time.sleep` in Flower's loop. The client paces the polls, so this is short."""
+        share = _LOOK_SHARE * (time.monotonic() - self._polled)
+        time.sleep(min(max(share, _SHORTEST_LOOK_S), seconds))
 
     def end(self) -> None:
         """End the process, once it has handed back the node's state."""
@@ -102,9 +107,23 @@ def _close_local_port(token: str) -> None:
     vars(local_api)["create_app"] = lambda **given: Gate(create_app(**given), admits, refusal)
 
 
+def _spare_the_wire() -> None:
+    """Have Flower's loop talk through our client, which reads replies from the node's store."""
+    stores, key = ObjectStoreFactory(), new_key()
+    ExchangeClient.store = stores.store()
+    vars(cli)["ObjectStoreFactory"] = lambda: stores
+    vars(fleet_http_connection).update(
+        FleetHttpClient=ExchangeClient, generate_key_pairs=lambda: (key, key.public_key())
+    )
+    vars(heartbeat)["HEARTBEAT_BASE_MULTIPLIER"] = _HEARTBEAT_SHARE
+    vars(loop)["pull_objects"] = partial(
+        vars(loop)["pull_objects"], initial_backoff=_OBJECT_RETRY_S
+    )
+
+
 def main() -> None:
     """Run the node until it is stopped."""
-    parser = _parse_args_run_supernode()
+    parser = cli._parse_args_run_supernode()
     arguments = parser.parse_args()
     for name, flag in _UNSUPPORTED.items():
         if getattr(arguments, name):
@@ -117,12 +136,9 @@ def main() -> None:
     app = AppProcess(resolve_bind_address(f"{host}:{arguments.port}"), token)
     atexit.register(app.end)
     vars(loop).update(_pull_and_store_message=app.pull, time=app)
-    # A message is announced before its arrays are there, and Flower would wait 1 s for them.
-    vars(loop)["pull_objects"] = partial(
-        vars(loop)["pull_objects"], initial_backoff=_SHORTEST_POLL_S
-    )
+    _spare_the_wire()
     sys.argv += ["--isolation", "process"]
-    flower_supernode()
+    cli.flower_supernode()
 
 
 if __name__ == "__main__":

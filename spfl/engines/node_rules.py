@@ -39,11 +39,7 @@ class NodeRules:
                 for reply in request.messages_list:
                     _require_sender(reply, request.node.node_id)
             case message_pb2.PushObjectRequest() if scope["path"].startswith("/v1/fleet/"):
-                # A reply comes a second time as an object, and the ServerApp reads this copy.
-                content = request.object_content
-                if get_object_head_values_from_object_content(content)[0] == Message.__name__:
-                    reply = message_pb2.Message.FromString(get_object_body(content, Message))
-                    _require_sender(reply, request.node.node_id)
+                require_own_object(request.object_content, request.node.node_id)
         await self.app(scope, receive, send)
 
     def _require_free_id(self, name: str) -> None:
@@ -69,6 +65,12 @@ class NodeRules:
 def registered_nodes(state: LinkState) -> list[NodeInfo]:
     """The nodes whose keys are valid, online or not."""
     return [node for node in state.get_node_info() if node.status != NodeStatus.UNREGISTERED]
+
+
+def require_own_object(content: bytes, node: int) -> None:
+    """Refuse an object that is another node's reply. The ServerApp reads this copy of a reply."""
+    if get_object_head_values_from_object_content(content)[0] == Message.__name__:
+        _require_sender(message_pb2.Message.FromString(get_object_body(content, Message)), node)
 
 
 def _require_sender(reply: message_pb2.Message, node: int) -> None:

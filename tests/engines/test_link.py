@@ -1,11 +1,16 @@
-"""Whom a real `spfl-link` serves, asked with Flower's own clients."""
+"""Whom a real `spfl-link` serves, asked with Flower's own clients, and at what cost in bytes."""
 
 import ssl
 import sys
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
+from pathlib import Path
 
 import httpx
+import msgpack
+import numpy as np
 import pytest
+from commands import ROOT, wait_until
 from flwr.app import Error, Metadata
 from flwr.app.message import make_message
 from flwr.common.serde import message_to_proto
@@ -22,8 +27,11 @@ from flwr.supercore.protobuf.translation import PROTOBUF_REQUEST_TYPES
 from flwr.superlink.federation import NoOpFederationManager
 from flwr.supernode.fleet_http_client import FleetHttpClient
 from flwr.supernode.node_auth_http_interceptor import NodeAuthHttpInterceptor
+from relay import Relay
 
+from spfl.engines.exchange_client import ExchangeClient
 from spfl.engines.federation import federation
+from spfl.engines.parcel import EXCHANGE, HEARTBEAT, HOLD_S, LARGEST, ROUTES, Parcel
 
 pytestmark = pytest.mark.processes
 
@@ -32,7 +40,7 @@ pytestmark = pytest.mark.processes
 def flower(tmp_path_factory):
     logs = tmp_path_factory.mktemp("link")
     with federation(logs, str(logs)) as flower:
-        flower.start_superlink(nodes=0)
+        flower.start_superlink(nodes=1)
         yield flower
 
 
@@ -43,19 +51,39 @@ def refused(status, text):
     assert caught.value.response.status_code == status and text in caught.value.response.text
 
 
-def new_node(flower):
+def new_node(flower, kind=FleetHttpClient):
     """A client that signs with a new key, and its request to go online."""
     private, public = generate_key_pairs()
     signer, trusted = NodeAuthHttpInterceptor(private, public), flower.certificate.read_bytes()
-    client = FleetHttpClient.from_server_address(flower.address, False, trusted, [signer])
+    client = kind.from_server_address(flower.address, False, trusted, [signer])
     key = public_key_to_bytes(public)
     return client, fleet_pb2.ActivateNodeRequest(public_key=key, heartbeat_interval=30)
 
 
-@pytest.mark.parametrize("headers", [{}, {"authorization": "Bearer 0", TASK_TOKEN_HEADER: "0"}])
+def with_ticket(flower, device):
+    """The client of a node that is online and has a ticket, and its request for work."""
+    client, activation = new_node(flower, ExchangeClient)
+    flower.register(device, activation.public_key)
+    poll = fleet_pb2.PullMessagesRequest(node=Node(node_id=client.ActivateNode(activation).node_id))
+    client._ticket = client._ask_for_ticket(poll)
+    assert client._ticket
+    return client, poll
+
+
+def echoing(flower, device, sizes):
+    """Submit the echo app. Returns its table of answers, and the process that follows the run."""
+    table = Path("answers.csv").absolute()
+    config = f"device={device} sizes='{' '.join(map(str, sizes))}' table='{table}'"
+    return table, flower.submit(ROOT / "tests/support/echo_app", "--run-config", config)
+
+
+@pytest.mark.parametrize(
+    "headers", [{}, {"authorization": "Bearer 0", TASK_TOKEN_HEADER: "0", "ticket": "0"}]
+)
 def test_no_route_serves_a_stranger(flower, headers):
     routes = [*PROTOBUF_REQUEST_TYPES, ("GET", "/docs"), ("GET", "/health")]
     routes += [("POST", "/v1/fleet/yet-to-come"), ("POST", "/v2/control/start-run")]
+    routes += [("POST", route) for route in ROUTES]
     assert ("POST", "/v1/runtime/acquire-task") in routes
     with httpx.Client(
         base_url=f"https://{flower.address}",
@@ -96,16 +124,80 @@ def test_a_restarted_node_waits_for_its_key_and_keeps_its_id(flower):
 
 
 def test_a_node_replies_only_in_its_own_name(flower):
-    client, activation = new_node(flower)
-    flower.register(3, activation.public_key)
-    node = Node(node_id=client.ActivateNode(activation).node_id)
+    client, poll = with_ticket(flower, 3)
+    node = poll.node
     metadata = Metadata(1, "reply", node.node_id ^ 1, 1, "request", "", 0.0, 60.0, "train")
     reply = make_message(metadata, error=Error(0))
     with refused(400, "only in its own name"):
         listed = [message_to_proto(reply)]
-        client.PushMessages(fleet_pb2.PushMessagesRequest(node=node, messages_list=listed))
+        request = fleet_pb2.PushMessagesRequest(node=node, messages_list=listed)
+        FleetHttpClient.PushMessages(client, request)
     with refused(400, "only in its own name"):
         client.PushObject(PushObjectRequest(node=node, object_content=reply.deflate()))
+    with refused(400, "only in its own name"):
+        packed = Parcel({reply.object_id: reply.deflate()}).pack()
+        client._post(EXCHANGE, msgpack.packb(["", packed, 0]), 60).raise_for_status()
+    for body in (b"", msgpack.packb(["", b"\x91\xc4\x01?", 0]), msgpack.packb(["", b"\x90", 0])):
+        with refused(400, "malformed"):
+            client._post(EXCHANGE, body, 60).raise_for_status()
+
+
+def test_a_ticket_is_for_its_own_node_and_ends_with_its_key(flower):
+    (client, poll), (other, others_poll) = with_ticket(flower, 4), with_ticket(flower, 5)
+    assert client._ask_for_ticket(others_poll) == ""
+    assert (
+        client._post(HEARTBEAT, b"", 60).is_success and other._post(HEARTBEAT, b"", 60).is_success
+    )
+    other._ask_for_ticket(others_poll)
+    flower.register(4, new_node(flower)[1].public_key)
+    for node in (client, other):
+        assert [node._post(route, b"", 60).status_code for route in ROUTES] == [401] * 3
+    assert client._ask_for_ticket(poll) == ""
+
+
+def test_a_message_whose_answer_is_lost_comes_again(flower):
+    client, poll = with_ticket(flower, 6)
+    table, run = echoing(flower, 6, [10, 20])
+
+    def pulled():
+        return wait_until(lambda: client.PullMessages(poll).messages_list)[0].metadata
+
+    first = pulled()
+    client._receipt = ""  # As if it had never come.
+    assert pulled() == first
+    for number in range(2):
+        asked = pulled() if number else first
+        about = asked.run_id, "", poll.node.node_id, 1, asked.message_id, "", asked.created_at
+        reply = make_message(Metadata(*about, 600, "train"), error=Error(0, f"reply {number}"))
+        client._reply = Parcel({reply.object_id: reply.deflate()}).pack(), 0.1
+    with ThreadPoolExecutor(1) as thread:
+        last = thread.submit(client.PullMessages, poll)
+        ended = run.wait(200)
+        client._ask_for_ticket(poll)  # This ends the wait for more work.
+        assert not last.result().messages_list
+    assert ended == 0 and table.read_text() == "answer\nreply 0\nreply 1\n"
+
+
+def assert_rounds_cost(flower, most):
+    """Rounds of 4,000 bytes down and 2,000 up. Then come a large message, and one that fails."""
+    with Relay(flower.port) as relay:
+        node = flower.start_supernode(0, 1, via=relay.address)
+        table, run = echoing(flower, 0, [*[4000] * 9, 2 * LARGEST + 2, 0])
+        rounds = relay.by_round(table, run)
+        node.terminate()
+        assert node.wait(60) == 0
+    assert table.read_text().splitlines()[1:] == [*["True"] * 10, "ValueError: nothing came"]
+    assert np.median(rounds[1:8, :2].sum(axis=1)) < most and sum(relay.counted()) > 3 * LARGEST
+
+
+def test_a_round_costs_little_more_than_its_messages(flower):
+    assert_rounds_cost(flower, 12_000)
+
+
+def test_a_node_also_serves_flowers_own_superlink(tmp_path):
+    with federation(tmp_path, str(tmp_path)) as flower:
+        flower.start_superlink(nodes=1, stock=True)
+        assert_rounds_cost(flower, 30_000)
 
 
 def test_a_database_with_unbound_keys_is_refused(flower, tmp_path):
@@ -117,3 +209,15 @@ def test_a_database_with_unbound_keys_is_refused(flower, tmp_path):
     assert flower.start("old", *link, "--database", database).wait(120) == 1
     assert "register each key again with --name" in (flower.logs / "old.log").read_text()
     assert (tmp_path / "state.db").stat().st_mode & 0o077 == 0
+
+
+def test_waiting_nodes_neither_block_the_link_nor_keep_it_from_stopping(tmp_path):
+    with federation(tmp_path, str(tmp_path)) as flower, ThreadPoolExecutor(45) as threads:
+        link = flower.start_superlink(nodes=0)
+        nodes = [with_ticket(flower, device) for device in range(45)]  # The link has 40 threads.
+        waits = [threads.submit(client.PullMessages, poll) for client, poll in nodes]
+        for client, _ in nodes:
+            assert client._post(HEARTBEAT, b"", HOLD_S).is_success
+        link.terminate()
+        link.wait(HOLD_S)
+        assert all(isinstance(w.exception(), httpx.TransportError) for w in as_completed(waits))
