@@ -20,8 +20,9 @@ class Without(spfl.SPFLFocusStrategy):
         part: Literal["basis", "forecast", "lead", "feedback"] = "basis"
 
     def make_codec(self):
-        part, codec = self.options.part, super().make_codec()
+        part = self.options.part
         self.forecast_gain *= part != "forecast"
+        codec = super().make_codec()
         self.lead *= part not in ("lead", "feedback")  # Nothing would pay a lead back.
         return Forgetful(**asdict(codec)) if part == "feedback" else codec
 

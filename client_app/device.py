@@ -86,7 +86,12 @@ def report(
         holds_state=memory.state is not None,
         restarted=restarted,
     )
-    return answer, memory._replace(pending=(key.round, request.codec, kept, changed))
+    memory = memory._replace(pending=(key.round, request.codec, kept, changed))
+    if request.order is not None and np.isfinite(vector).all():
+        packets, after = upload(memory, Order(key, request.order))
+        # The update stays pending, since the server may yet have to plan anew.
+        answer, memory = answer._replace(packets=packets), after._replace(pending=memory.pending)
+    return answer, memory
 
 
 def upload(memory: Memory, order: Any) -> tuple[Packets, Memory]:
@@ -108,12 +113,13 @@ def save(memory: Memory, _: None = None) -> tuple[bytes, Memory]:
 
 
 def _acknowledgement(codec: Codec, memory: Memory, request: Request) -> Acknowledgement:
+    told = request.reference, request.basis
     if request.ack is None or memory.sent is None or request.ack[0] != memory.sent[0]:
-        return Acknowledgement(False, False, np.zeros(codec.length, np.float32), request.reference)
+        return Acknowledgement(False, False, np.zeros(codec.length, np.float32), *told)
     (number, order, base, refinement), refined = memory.sent, request.ack[1]
     key = Key(*request.key)._replace(round=number)
     received = codec.decode(base, refinement if refined else None, order, key)
-    return Acknowledgement(True, refined, received, request.reference)
+    return Acknowledgement(True, refined, received, *told)
 
 
 def _read_only(array: Values) -> Values:

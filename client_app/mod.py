@@ -1,5 +1,6 @@
 """Put an existing Flower app's updates on the uplink."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from spfl.client_app import device, node, simulation
 from spfl.codecs import statistics, uncoded
 from spfl.codecs.layout import Layout
 from spfl.protocol import flower, wire
-from spfl.protocol.messages import TRAIN, Model, Report, Request
+from spfl.protocol.messages import TRAIN, Model, News, Report, Request
 
 # The server may ask for the same update again, with other arrays coded.
 _TRAINED = "uplink-trained"
@@ -21,37 +22,53 @@ def uplink_mod(message: Message, context: Context, call_next: ClientAppCallable)
     """A client mod for any of spfl's strategies: `ClientApp(mods=[uplink_mod])`.
 
     The app trains as before. The model that it was sent, less the model that it returns, is kept
-    on the device and travels as packets. Other messages pass through untouched.
+    on the device and travels as packets. Other messages pass through untouched, but that an
+    evaluation under a coded downlink is given the device's copy of the model.
     """
-    if flower.UPLINK not in message.content:
-        return call_next(message, context)
-    if (step := node.step_of(message)) == flower.HELLO:
-        return node.introduce(message, context)
-    if step in node.WITHOUT_MODEL:
-        context.state.pop(_TRAINED, None)
-        return node.answer(message, context, node.WITHOUT_MODEL[step])
+    if flower.UPLINK in message.content:
+        return node.serve(message, context, partial(_work, message, context, call_next))
+    for config in message.content.config_records.values():
+        if flower.NEWS in config:
+            packed: Any = config.pop(flower.NEWS)
+            copy = node.followed(context, News(*wire.unpack(packed)))
+            [name] = message.content.array_records
+            message.content[name] = flower.as_record(copy.model)
+            break
+    return call_next(message, context)
 
-    model, own = flower.as_model(message.content[flower.ARRAYS]), {}
-    if step == TRAIN:
-        names: Any = message.content[flower.NAMES]
-        answer = _call_app(message, context, call_next, names)
+
+def _work(
+    message: Message, context: Context, call_next: ClientAppCallable, asked: node.Opened
+) -> Message:
+    if asked.step in node.WITHOUT_MODEL:
+        context.state.pop(_TRAINED, None)
+        return node.answer(message, context, asked, node.WITHOUT_MODEL[asked.step])
+    asked = node.with_model(asked, context, seeded=None)
+    if asked.step == TRAIN:
+        names, config = asked.note(flower.NAMES), _config(asked)
+        answer = _call_app(message, context, call_next, names, asked.model, config)
         if answer.has_error():
             return answer
         content = _from_fit_result(answer.content) if names["older"] else answer.content
-        own = {flower.APP + n: r for n, r in content.items() if not isinstance(r, ArrayRecord)}
-        changed = _changed_arrays(model, content)
-        if flower.CLIPPING_NORM in message.content[flower.CONFIG]:  # Noise hides only floats.
+        changed = _changed_arrays(asked.model, content)
+        if flower.CLIPPING_NORM in config:  # Noise hides only floats.
             changed = {name: array for name, array in changed.items() if array.dtype.kind == "f"}
-        trained = changed, *_examples_and_loss(content, names["weight"])
-        context.state[_TRAINED] = ConfigRecord({"packed": wire.pack(trained)})
+        metrics = flower.pack_metrics(content)
+        trained = changed, *_examples_and_loss(content, names["weight"]), metrics
+        node.keep(context, _TRAINED, wire.pack(trained))
     else:
-        held: Any = context.state[_TRAINED]
-        trained = wire.unpack(held["packed"])
-    reply = node.answer(
-        message, context, lambda m, body: _report(m, Request(*body), model, *trained)
+        trained = wire.unpack(node.kept(context, _TRAINED))
+    return node.answer(message, context, asked, lambda m, r: _report(m, r, asked.model, *trained))
+
+
+def _config(asked: node.Opened) -> ConfigRecord:
+    entries = {n: asked.note(n) for n in asked.notes if n.startswith(flower.CONFIG)}
+    return ConfigRecord(
+        {
+            name.removeprefix(flower.CONFIG): asked.number if value is None else value
+            for name, value in entries.items()
+        }
     )
-    reply.content.update(own)
-    return reply
 
 
 def _report(
@@ -61,6 +78,7 @@ def _report(
     changed: Model,
     examples: float,
     loss: float | None,
+    metrics: bytes,
 ) -> tuple[Report, device.Memory]:
     layout = Layout(model, request.uncoded)
     before, after = layout.join(model), layout.join({**model, **changed})
@@ -70,15 +88,19 @@ def _report(
     report, memory = device.report(
         device.starting_memory(memory, request), request, model, layout, update
     )
-    return report._replace(changes=statistics.changes(model, changed)), memory
+    return report._replace(changes=statistics.changes(model, changed), metrics=metrics), memory
 
 
 def _call_app(
-    message: Message, context: Context, call_next: ClientAppCallable, names: Any
+    message: Message,
+    context: Context,
+    call_next: ClientAppCallable,
+    names: Any,
+    arrays: Model,
+    config: ConfigRecord,
 ) -> Message:
     """The app's answer to the training message that FedAvg would have sent it."""
-    original: Any = message.content
-    model, config = original[flower.ARRAYS].copy(), original[flower.CONFIG].copy()
+    original, model = message.content, flower.as_record(arrays)
     if names["older"]:
         message.content = _as_fit_instructions(model, config)
     else:

@@ -37,6 +37,10 @@ class Trainer:
         self._idle: list[tuple[Learner, Model | None]] = []
         self._layout: Layout | None = None
 
+    def untrained(self) -> Model:
+        """The first model, which follows from the seed."""
+        return self._new_learner().weights.arrays()
+
     def train(self, memory: Memory, body: Any, model: Model) -> tuple[Report, Memory]:
         """Compute g, such that model − η·g is the device's local model, and report on it."""
         request, training = Request(*body), self._training
@@ -82,11 +86,13 @@ class Trainer:
         try:
             learner, held = self._idle.pop()
         except IndexError:
-            sample = self._data.batch(np.zeros(2, int))[0]
-            learner, held = Learner(self._settings, sample, self._data.outputs), None
+            learner, held = self._new_learner(), None
         if held is not model:  # In one process, a round's devices are all given the same object.
             learner.weights.load(model)
         return learner
+
+    def _new_learner(self) -> Learner:
+        return Learner(self._settings, self._data.batch(np.zeros(2, int))[0], self._data.outputs)
 
     def _give_back(self, learner: Learner, model: Model) -> None:
         """Keep a copy for the next device. A user's model may change itself in any pass."""

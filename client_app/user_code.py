@@ -1,4 +1,4 @@
-"""Send the user's own modules down with the model, so that a device need share no disk."""
+"""Send the user's own modules down, once, so that a device need share no disk."""
 
 import hashlib
 import json
@@ -10,45 +10,44 @@ from typing import TYPE_CHECKING, Any
 from flwr.app import ConfigRecord, Context
 
 from spfl.errors import SpflError
-from spfl.protocol import flower
 from spfl.usercode import sources
 from spfl.usercode.targets import locate
 
 if TYPE_CHECKING:
     from spfl.conf.schema import Settings
 
-CODE = "uplink-code"
-"""In a message, each file's content by its path. In a node's state, where they are."""
+_PLACE = "uplink-code"
+"""In a node's state: where the modules are."""
 
 
-def enclosed(settings: "Settings") -> dict[str, ConfigRecord]:
+def enclosed(settings: "Settings") -> dict[str, bytes]:
     """On the server: the modules that the settings name, and those of the user's they import."""
     from spfl.usercode.own_code import targets
 
-    files = ConfigRecord()
+    files = {}
     for _, target in targets(settings.plain()):
         for module, file in sources.reached_from(target, settings.workdir).items():
             ending = "/__init__.py" if file.name == "__init__.py" else ".py"
             files[module.replace(".", "/") + ending] = file.read_bytes()
-    return {CODE: files} if files else {}
+    return files
 
 
-def adopt(content: Any, context: Context) -> str:
+def adopt(told: str, files: dict[str, bytes], context: Context) -> str:
     """On a device: the run's brief, with a `workdir` in which the server's modules are found."""
-    if CODE not in content:
-        return content[flower.CONFIG]["brief"]
-    brief, files = json.loads(content[flower.CONFIG]["brief"]), dict(content[CODE])
+    if not files:
+        return told
+    brief = json.loads(told)
     settings = brief["settings"]
     if not all(_has(settings["workdir"], name, text) for name, text in files.items()):
         settings["workdir"] = str(_unpacked(files))
     method = settings["method"]["_target_"]
-    context.state[CODE] = ConfigRecord({"workdir": settings["workdir"], "method": method})
+    context.state[_PLACE] = ConfigRecord({"workdir": settings["workdir"], "method": method})
     return json.dumps(brief)
 
 
 def import_again(context: Context) -> None:
     """Import the method's file, which may define its codec. This may be a new process."""
-    place: Any = context.state.get(CODE)
+    place: Any = context.state.get(_PLACE)
     if place and not place["method"].startswith("spfl."):
         locate(place["method"], "method._target_", place["workdir"])
 

@@ -13,7 +13,7 @@ from spfl.client_app.training import brief_of
 from spfl.conf import compose, resume
 from spfl.conf.schema import Settings
 from spfl.errors import SettingError, SpflError
-from spfl.protocol import flower
+from spfl.protocol import flower, notes
 from spfl.protocol.messages import Model
 from spfl.server_app import summary
 from spfl.server_app.evaluation import Evaluator
@@ -64,9 +64,9 @@ def _serve(grid: Grid, settings: Settings, launched: bool) -> None:
         roster.gather(grid, None)
         settings = settings.model_copy(update={"devices": roster.size})
     server = build_server(settings, evaluator.initial, evaluator.buffer_names)
-    refuse_hopeless_start(settings, server)
-    config = ConfigRecord({"brief": brief_of(settings, evaluator.data.schema)})
-    records = {flower.CONFIG: config, **user_code.enclosed(settings)}
+    refuse_hopeless_start(settings, server, evaluator.initial)
+    brief, code = brief_of(settings, evaluator.data.schema), user_code.enclosed(settings)
+    briefing = notes.packed({flower.BRIEF: brief, flower.CODE: code})
     with folder.claimed(settings) as path, stop_requests() as signalled:
         run = Run(settings, evaluator, server, path)
         if not launched:  # The command has done this, and may since have asked for a stop.
@@ -74,7 +74,7 @@ def _serve(grid: Grid, settings: Settings, launched: bool) -> None:
         print(f"Folder    {path}", flush=True)
         kind = SimulatedGrid if simulation.is_driver() else InterruptibleGrid
         patient = kind(grid, lambda: signalled() or (path / folder.STOP).exists())
-        cohort = FlowerCohort(patient, roster, settings.server.timeout_s, records)
+        cohort = FlowerCohort(patient, roster, settings.server.timeout_s, briefing)
         with meter(settings.rounds, "round") as display:
             facts = run.train(cohort, _through_the_strategy(server, cohort), RoundWatcher(display))
     print(summary.describe(facts, path), flush=True)

@@ -23,6 +23,7 @@ from spfl.store import fingerprint, folder, tables
 from spfl.store.checkpoint import CHECKPOINT, Checkpoint
 from spfl.store.migration import migrated_state
 from spfl.store.tail import is_tested, tail_scores
+from spfl.strategy.round import saving
 from spfl.strategy.round.cohort import Cohort
 from spfl.strategy.round.ledger import Record, new_faults
 from spfl.strategy.round.server import Server
@@ -49,7 +50,7 @@ class Run:
                 k.__name__ for k in type(server.method).__mro__ if k.__module__.startswith("spfl.")
             ]
             state = migrated_state(state, ours, server.optimiser.remembers)
-        server.restore(state)
+        saving.restore(server, state, self._last.model)
         self._saved = self._last.round
         self._record: Record | None = None
         self._scores: dict[str, float] = {}
@@ -65,7 +66,9 @@ class Run:
 
     def train(self, cohort: Cohort, play: Player, watch: Watcher) -> dict[str, Any]:
         """Run the remaining rounds, and return the summary."""
-        columns = tables.columns(self._evaluator.metric_names, bool(self.settings.diagnostics))
+        budgets = self._server.link.metered or self._server.downlink is not None
+        metrics, diagnostics = self._evaluator.metric_names, bool(self.settings.diagnostics)
+        columns = tables.columns(metrics, diagnostics, budgets)
         self._cohort = cohort
         self._recorder = Recorder(self.path, columns, self._last.totals, self._last.table_sizes)
         with closing(self._recorder):
@@ -100,7 +103,7 @@ class Run:
         recorder.write(record, row)
         sizes = {name: table.size for name, table in recorder.tables.items()}
         self._last = Checkpoint(
-            number, {**record.model}, self._server.state(), recorder.totals, sizes
+            number, {**record.model}, saving.state_of(self._server), recorder.totals, sizes
         )
         if last or number % settings.checkpoint_every == 0:
             self._save()
@@ -148,7 +151,7 @@ class Run:
             raise self._diverged(self._last.model, self._last.round)
         for table in self._recorder.tables.values():
             table.sync()
-        state = self._last.state | self._server.state_of_devices(self._cohort)
+        state = self._last.state | saving.state_of_devices(self._server, self._cohort)
         replace(self._last, state=state).save(self.path / CHECKPOINT)
         self._saved = self._last.round
 

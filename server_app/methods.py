@@ -22,11 +22,10 @@ def build_server(settings: Settings, model: Model, buffers: list[str]) -> Server
     return server
 
 
-def refuse_hopeless_start(settings: Settings, server: Server) -> None:
+def refuse_hopeless_start(settings: Settings, server: Server, model: Model) -> None:
     """Raise an error if the link can carry nothing, before a folder is made.
 
     The first round checks again, once it knows how much room the model's buffers take.
     """
     if not (settings.resume and Path(settings.out or "", CHECKPOINT).exists()):
-        server.survey(1, extra_bits=0)
-        server.refuse_hopeless()
+        server.refuse_before_training(model)

@@ -1,11 +1,13 @@
 """A run's summary: its figures, its warnings, and the lines for the terminal."""
 
+import math
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from spfl.conf.schema import Settings
 from spfl.store.folder import PICTURE
+from spfl.store.tables import WAY_DOWN
 from spfl.strategy.round.ledger import FAULTS, Record
 from spfl.strategy.round.server import Server
 
@@ -74,6 +76,9 @@ def figures(settings: Settings, totals: dict[str, float]) -> dict[str, Any]:
         "energy_j": totals["energy_j"],
         **{name: totals.get(name, 0) for name in ("downlink_s", "compute_s", "compute_j")},
         "bits": int(totals["bits"] + totals["report_bits"]),
+        "uplink_bits": int(totals["bits"] + totals["report_bits"]),
+        **{name: _whole(totals.get(name, math.nan)) for name in WAY_DOWN},
+        **({"fedavg_bits": int(totals["fedavg_bits"])} if totals.get("fedavg_bits") else {}),
         "allocation_s": totals["allocation_s"],
         "wall_s": totals["wall_s"],
         "solver_failures": int(totals["solver_failures"]),
@@ -90,6 +95,10 @@ def _absences(absent: dict[str, int], last: Record | None) -> str:
     return text
 
 
+def _whole(total: float) -> int | None:
+    return None if math.isnan(total) else int(total)
+
+
 def _version(package: str) -> str | None:
     try:
         return version(package)
@@ -104,13 +113,6 @@ def introduce(data: "Loaded") -> str:
 
 def describe(summary: dict[str, Any], path: Path) -> str:
     """The lines on a finished run, for the terminal."""
-    losses = [
-        f"{summary[key]:.1%} of {what} packets"
-        for key, what in (("sign_loss", "sign"), ("modulus_loss", "modulus"))
-        if summary[key] is not None
-    ]
-    if summary["modulus_loss"] is None:
-        losses = [text.replace(" sign", "") for text in losses]
     after = f"after {summary['rounds']} rounds of {summary['method']}"
     others = {name: summary[name] for name in summary["metrics"] if name != "accuracy"}
     scores = [f"{name} {'undefined' if v is None else f'{v:.4g}'}" for name, v in others.items()]
@@ -121,12 +123,41 @@ def describe(summary: dict[str, Any], path: Path) -> str:
         head = f"Loss      {summary['loss']:.4g} {after}"
     lines = [
         head + f" ({', '.join(scores)})" * bool(scores),
-        f"Lost      {' and '.join(losses) or 'nothing was sent'}",
-        f"Uplink    {summary['clock_s']:.4g} s, {summary['energy_j']:.3g} J and "
-        f"{summary['bits'] / 1e6:.4g} Mbit, simulated",
+        *(_bytes(summary) if summary.get("fedavg_bits") else _radio(summary)),
         f"Training  {summary['wall_s']:.1f} s, of which {summary['allocation_s']:.1f} s allocating",
         f"Model     sha256 {summary['model_sha256']}",
         f"Folder    {path}",
         f"Picture   {path / PICTURE}",
     ]
     return "\n".join(lines + [f"Warning: {warning}" for warning in summary["warnings"]])
+
+
+def _radio(summary: dict[str, Any]) -> list[str]:
+    losses = [
+        f"{summary[key]:.1%} of {what} packets"
+        for key, what in (("sign_loss", "sign"), ("modulus_loss", "modulus"))
+        if summary[key] is not None
+    ]
+    if summary["modulus_loss"] is None:
+        losses = [text.replace(" sign", "") for text in losses]
+    lines = [
+        f"Lost      {' and '.join(losses) or 'nothing was sent'}",
+        f"Uplink    {summary['clock_s']:.4g} s, {summary['energy_j']:.3g} J and "
+        f"{summary['bits'] / 1e6:.4g} Mbit, simulated",
+    ]
+    return lines + [_downlink(summary, 1e6, "Mbit")] * bool(summary.get("downlink_bits"))
+
+
+def _bytes(summary: dict[str, Any]) -> list[str]:
+    both = summary["uplink_bits"] + sum(summary[name] for name in WAY_DOWN)
+    return [
+        f"Uplink    {summary['uplink_bits'] / 8e6:.4g} MB",
+        _downlink(summary, 8e6, "MB"),
+        f"Saving    FedAvg's models would take {summary['fedavg_bits'] / both:.3g} times as much",
+    ]
+
+
+def _downlink(summary: dict[str, Any], unit_bits: float, unit: str) -> str:
+    purposes = zip(WAY_DOWN, ("", " to catch up", " of first models"), strict=True)
+    parts = [f"{summary[n] / unit_bits:.4g} {unit}{why}" for n, why in purposes if summary[n]]
+    return f"Downlink  {', and '.join(parts)}"

@@ -30,7 +30,6 @@ from spfl.strategy.flower.strategy import driver_of
 from spfl.strategy.round.ledger import Record
 from spfl.strategy.round.server import Server
 
-_COLUMNS = tables.columns([], diagnostics=False)
 _SCORES = {
     name: re.compile(rf"((test|val|valid|eval|cen|central|centralized)[-_ /])?({words})", re.I)
     for name, words in (("accuracy", "acc|accuracy"), ("loss", "loss"))
@@ -76,7 +75,10 @@ class _AppFolder:
                 "Under `server_fn` or a wrapper, call spfl.record(strategy, rounds=N)."
             )
         self._open.enter_context(folder.claimed(self._settings()))
-        self._recorder = self._open.enter_context(closing(Recorder(self._path, _COLUMNS)))
+        channel = self._strategy.setup.channel
+        budgets = channel.name == "budget" or channel.downlink_bytes is not None
+        self._columns = tables.columns([], diagnostics=False, budgets=budgets)
+        self._recorder = self._open.enter_context(closing(Recorder(self._path, self._columns)))
         self._since = time.perf_counter()
         print(f"Folder    {self._path}", flush=True)
 
@@ -133,7 +135,7 @@ class _AppFolder:
         # Only now is it certain whose tests count, and in which unit.
         with (
             folder.replacing(self._path / ROUNDS) as scratch,
-            closing(tables.Table(scratch, 0, _COLUMNS[ROUNDS])) as table,
+            closing(tables.Table(scratch, 0, self._columns[ROUNDS])) as table,
         ):
             table.append(self._scored(self._rows))
         settings, facts = self._settings(), dict[str, Any]()

@@ -12,6 +12,7 @@ from spfl.channel.transmission import transmit
 from spfl.codecs import uncoded
 from spfl.protocol.messages import Model, Report
 from spfl.strategy.round.allocate import allocate
+from spfl.strategy.round.broadcast import broadcast
 from spfl.strategy.round.carry import Delivery
 from spfl.strategy.round.cohort import Answers, Cohort
 from spfl.strategy.round.ledger import Record, account
@@ -49,8 +50,11 @@ def rehearse(
     scalars = dict(server.codec.report(gradient, server.reference(0), key)[1])
     sizes = {layout.names.index(name): uncoded.usual_bytes(model[name]) for name in buffers}
     cohort, records = _Alike(len(server.link), Report(scalars, 1, processed, None, [], sizes)), []
+    everyone = list(cohort.available())
     for number in rounds[-_FADES if server.knows_fade else -1 :]:
-        planned = allocate(server, report(server, cohort, number, model))
+        planned = allocate(
+            server, report(server, cohort, broadcast(server, number, model, everyone))
+        )
         found = planned.allocation
         assert found is not None
         one_try = replace(found.plan, retransmissions=0)

@@ -28,6 +28,8 @@ class Acknowledgement:
     """What the server decoded from them. It is zero if they were lost, or none were sent."""
     reference: Vector | None = None
     """The method's `reference` for this device, which came down with the acknowledgement."""
+    basis: Vector | None = None
+    """Under a coded downlink: the basis that both ends have learnt, as `Method.shared_basis`."""
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, lru_cache, reduce
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -36,21 +37,17 @@ def sides_of(shapes: Sequence[Sequence[int]]) -> Shapes:
 class Basis:
     """An orthogonal map, read from the flat vector that `fit` gives."""
 
+    product: Any = staticmethod(np.matmul)
+    solve: Any = staticmethod(np.linalg.solve)
+
     def __init__(self, shapes: Shapes, packed: Vector) -> None:
-        self._turns: list[list[tuple[int, Values, Values]]] = []
-        energies, start = [], 0
-        for sides in shapes:
-            turns, spectra = [], []
-            for side in sides:
-                count = _axes(sides, side)
-                rows = packed[start : (start := start + (1 + count) * side)].reshape(-1, side)
-                # Householder's reflections y, multiplied out: Q = I − Yᵀ·T·Y.
-                with _one_thread():
-                    inverse_t = np.eye(count, dtype=np.float32) + np.triu(rows[1:] @ rows[1:].T, 1)
-                    turns.append((side, rows[1:], np.linalg.solve(inverse_t, rows[1:])))
-                spectra.append(rows[0])
-            self._turns.append(turns)
-            energies.append(reduce(np.multiply.outer, spectra).ravel())
+        self.turns: list[list[tuple[Values, Values]]] = []
+        """For each side of each tensor, Y and T·Y: its reflections, as in Q = I − Yᵀ·T·Y."""
+        energies = []
+        with one_thread():
+            for tensor in by_side(shapes, packed):
+                energies.append(reduce(np.multiply.outer, [rows[0] for rows in tensor]).ravel())
+                self.turns.append([(rows[1:], self._multiplied_out(rows[1:])) for rows in tensor])
         self._cuts = np.cumsum([len(part) for part in energies])[:-1]
         # Only a stable sort breaks ties alike on the server's processor and on a device's.
         self._ranked = np.argsort(-np.concatenate(energies), kind="stable")
@@ -61,20 +58,48 @@ class Basis:
 
     def inverse(self, leading: Vector) -> Vector:
         """The vector with these first coordinates, and zeros for the others."""
+        return self._turned(self.unranked(leading), back=True)
+
+    def unranked(self, leading: Vector) -> Vector:
+        """These first coordinates, each at its place in its turned tensor."""
         coordinates = np.zeros(len(self._ranked), np.float32)
         coordinates[self._ranked[: len(leading)]] = leading
-        return self._turned(coordinates, back=True)
+        return coordinates
+
+    def turn(self, rows: Values, y: Values, ty: Values, back: bool) -> Values:
+        """Rows along one side, turned to its axes or back from them."""
+        if not len(y):
+            return rows
+        change = self.product(self.product(rows, (ty if back else y).T), y if back else ty)
+        return np.subtract(rows, change, out=change)
+
+    def _multiplied_out(self, y: Values) -> Values:
+        return self.solve(np.eye(len(y), dtype=np.float32) + np.triu(self.product(y, y.T), 1), y)
 
     def _turned(self, vector: Vector, back: bool) -> Vector:
         parts = []
-        with _one_thread():
-            for part, turns in zip(np.split(vector, self._cuts), self._turns, strict=True):
-                for side, y, ty in turns:  # Each pass moves the first side to the end.
-                    rows = part.reshape(side, -1).T
-                    change = (rows @ ty.T) @ y if back else (rows @ y.T) @ ty
-                    part = np.subtract(rows, change, out=change)
+        with one_thread():
+            for part, turns in zip(np.split(vector, self._cuts), self.turns, strict=True):
+                for y, ty in turns:  # Each pass moves the first side to the end.
+                    part = self.turn(part.reshape(y.shape[1], -1).T, y, ty, back)
                 parts.append(part)
         return np.concatenate(parts, axis=None)
+
+
+def by_side(shapes: Shapes, packed: Values) -> list[list[Values]]:
+    """A packed basis by tensor and side: a row of energies, and then a row for each axis."""
+    found, start = [], 0
+    for sides in shapes:
+        ends = list(accumulate(((1 + axes(sides, side)) * side for side in sides), initial=start))
+        cuts, start = zip(pairwise(ends), sides, strict=True), ends[-1]
+        found.append([packed[begin:end].reshape(-1, side) for (begin, end), side in cuts])
+    return found
+
+
+def shares(energies: Values, total: float, first_side: bool) -> Values:
+    """A side's energies, scaled so that the product over a tensor's sides is a coordinate's."""
+    found = energies / (total or 1) + _FLOOR / len(energies)
+    return found * total if first_side else found
 
 
 @lru_cache(maxsize=2)
@@ -86,12 +111,12 @@ def read_basis(shapes: Shapes, packed: bytes) -> Basis:
 def moments(shapes: Shapes, vector: Vector) -> list[Values]:
     """For each side of each tensor, G·Gᵀ summed over the other sides, or just its diagonal."""
     found, start = [], 0
-    with _one_thread():
+    with one_thread():
         for sides in shapes:
             part = vector[start : (start := start + math.prod(sides))]
             for side in sides:
                 rows = part.reshape(side, -1)
-                found.append(rows @ rows.T if _axes(sides, side) else (rows * rows).sum(axis=1))
+                found.append(rows @ rows.T if axes(sides, side) else (rows * rows).sum(axis=1))
                 part = rows.T
     return found
 
@@ -99,13 +124,11 @@ def moments(shapes: Shapes, vector: Vector) -> list[Values]:
 def fit(shapes: Shapes, summed: Sequence[Values]) -> Vector:
     """The basis for a sum of `moments`: each side's energies, and its reflections."""
     parts, each = [], iter(summed)
-    with _one_thread():
+    with one_thread():
         for sides in shapes:
             for place, side in enumerate(sides):
-                energies, reflections = _principal(next(each).astype(float), _axes(sides, side))
-                total = energies.sum()
-                shares = energies / (total or 1) + _FLOOR / side
-                parts += [shares if place else shares * total, reflections]
+                energies, reflections = _principal(next(each).astype(float), axes(sides, side))
+                parts += [shares(energies, energies.sum(), place == 0), reflections]
     return np.concatenate(parts, axis=None, dtype=np.float32)
 
 
@@ -114,18 +137,19 @@ def _principal(moment: Values, count: int) -> tuple[Values, Values]:
     if not count:
         return moment, np.zeros(0)
     leading = np.linalg.eigh(moment)[1][:, : -count - 1 : -1]
-    axes = np.linalg.qr(leading, "complete")[0]
+    every = np.linalg.qr(leading, "complete")[0]
     packed, sizes = np.linalg.qr(leading, "raw")
     reflections = (np.triu(packed, 1) + np.eye(*packed.shape)) * np.sqrt(sizes)[:, None]
-    return np.maximum((moment @ axes * axes).sum(axis=0), 0), reflections
+    return np.maximum((moment @ every * every).sum(axis=0), 0), reflections
 
 
-def _axes(sides: tuple[int, ...], side: int) -> int:
+def axes(sides: tuple[int, ...], side: int) -> int:
+    """How many principal axes one of a tensor's sides is given."""
     return min(side, AXES) if len(sides) > 1 and side <= _LONGEST_SIDE else 0
 
 
 @contextmanager
-def _one_thread() -> Iterator[None]:
+def one_thread() -> Iterator[None]:
     """Hold BLAS to one thread, since it rounds differently with their number."""
     with _BLAS, _pools().limit(limits=1):
         yield

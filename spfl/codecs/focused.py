@@ -1,5 +1,7 @@
 """The device's half of `spfl_focus`: error feedback in a basis that the server learns."""
 
+import math
+import zlib
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,6 +13,8 @@ from spfl.codecs import sparse
 from spfl.codecs.base import Acknowledgement, Codec, Numbers, State, check_magnitudes
 from spfl.codecs.basis import Basis, read_basis, sides_of
 from spfl.codecs.packets import pack_floats, unpack_floats
+
+_SAME_NORM = 1e-3
 
 
 class Guidance(NamedTuple):
@@ -37,6 +41,35 @@ class Guidance(NamedTuple):
         return cls(int(edition), lead, *np.split(packed[3:], [int(count)]))
 
 
+class Reminder(NamedTuple):
+    """All that goes down in place of `Guidance` under a coded downlink.
+
+    The basis is then the downlink's, and a device keeps its own forecast from its acknowledgements.
+    """
+
+    edition: float
+    """That of the basis in which the server holds the device's forecast."""
+    lead: float
+    length: float
+    """The forecast's."""
+    norm: float
+    """The forecast's norm, by which the device checks its own."""
+
+
+def edition_of(basis: Vector) -> int:
+    """A number that tells the downlink's bases apart, and that a 32-bit float holds."""
+    return zlib.crc32(basis.tobytes()) % 2**24
+
+
+def next_forecast(forecast: Vector, count: int, received: Vector | None, gain: float) -> Vector:
+    """A forecast, cut or padded to `count` coordinates, and moved towards what arrived."""
+    found = np.zeros(count, np.float32)
+    found[: len(forecast)] = forecast[:count]
+    if received is not None:
+        found += gain * received[:count]
+    return found
+
+
 @dataclass(frozen=True)
 class FocusedCodec(Codec):
     """The largest coordinates that fit the order's `bytes`, or all of them as floats if those do.
@@ -45,32 +78,58 @@ class FocusedCodec(Codec):
     """
 
     shapes: list[list[int]]
+    forecast_gain: float = 0.05
+    long_packets: bool = False
+    """Whether a packet may have many bits for each value, as on a budget."""
 
     def basis(self, packed: Vector) -> Basis:
         """The `Basis` that a packed vector describes."""
         return read_basis(sides_of(self.shapes), packed.tobytes())
 
+    def turned(self, coordinates: Vector, old: Vector, new: Vector) -> Vector:
+        """The first coordinates of a vector, from one basis to as many of another."""
+        return self.basis(new).forward(self.basis(old).inverse(coordinates))[: len(coordinates)]
+
     def recall(self, gradient: Vector, state: State, ack: Acknowledgement) -> tuple[Vector, State]:
         """The vector to code: all that the server has not yet received, plus the lead."""
-        assert ack.reference is not None
-        told = Guidance.read(ack.reference)
+        if ack.reference is None:  # The link carries every value, so there is nothing to focus.
+            owed = state["owed"] - ack.received + gradient if state else gradient
+            return owed, {"owed": owed}
+        told = Guidance.read(ack.reference) if ack.basis is None else self._recalled(state, ack)
+        renewed = told is None or not state or state["edition"][0] != told.edition
+        if told is None or (renewed and not told.basis.size):
+            return np.zeros_like(gradient), {}  # It has restarted, and says so by a norm of 0.
         owed = state["owed"] - ack.received if state else np.zeros_like(gradient)
-        if not state or state["edition"][0] != told.edition:
-            if not told.basis.size:  # It has restarted. A norm of 0 asks for the basis again.
-                return np.zeros_like(gradient), {}
-            if state:
-                owed = self.basis(state["basis"]).inverse(owed)
-                owed = self.basis(told.basis).forward(owed)
+        if renewed:
+            owed = self.turned(owed, state["basis"], told.basis) if state else owed
             state = {"edition": np.array([told.edition]), "basis": told.basis}
         surprise = self.basis(state["basis"]).forward(gradient)
         surprise[: len(told.forecast)] -= told.forecast
         owed += surprise
-        return owed + np.float32(told.lead) * surprise, state | {"owed": owed}
+        state = state | {"owed": owed} | ({} if ack.basis is None else {"forecast": told.forecast})
+        return owed + np.float32(told.lead) * surprise, state
+
+    def _recalled(self, state: State, ack: Acknowledgement) -> Guidance | None:
+        """The guidance from the device's own forecast, or None if that is not the server's."""
+        assert ack.reference is not None and ack.basis is not None
+        told, edition = Reminder(*ack.reference.tolist()), edition_of(ack.basis)
+        held = state.get("forecast", np.zeros(0, np.float32))
+        forecast = next_forecast(held, int(told.length), ack.received, self.forecast_gain)
+        # Processors round the forecast differently, which does no harm.
+        if not math.isclose(math.sqrt(squared_norm(forecast)), told.norm, rel_tol=_SAME_NORM):
+            return None
+        if told.norm and state["edition"][0] != told.edition:
+            return None
+        if told.norm and edition != told.edition:
+            forecast = self.turned(forecast, state["basis"], ack.basis)
+        return Guidance(edition, told.lead, forecast, ack.basis)
 
     def encode(self, kept: Values, order: Numbers, key: Key) -> tuple[bytes, bytes]:
         """One packet of the order's size, and no refinement."""
         size = int(order["bytes"])
-        return pack_floats(kept) if size == 4 * self.length else sparse.encode(kept, size), b""
+        if size == 4 * self.length:
+            return pack_floats(kept), b""
+        return sparse.encode(sparse.significant(kept) if self.long_packets else kept, size), b""
 
     def decode(self, base: bytes, refinement: bytes | None, order: Numbers, key: Key) -> Vector:
         """The coordinates, with 0 for those that were not sent."""

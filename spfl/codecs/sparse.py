@@ -22,6 +22,15 @@ _LEAST_BITS, _USUAL_BITS = 3, 6
 _TRIES, _FULL = 8, 0.98
 
 
+def significant(vector: Vector) -> Vector:
+    """The vector without its values that are mere rounding beside the largest.
+
+    A long packet would reach down to those, and then have too few levels for the largest.
+    """
+    moduli = np.abs(vector)
+    return np.where(moduli >= moduli.max() * (4 / _MOST_LEVELS), vector, np.float32(0))
+
+
 def encode(vector: Vector, size: int) -> bytes:
     """A packet of exactly `size` bytes, with as many of the largest values as fit."""
     room, moduli = 8 * (size - HEAD), np.abs(vector)

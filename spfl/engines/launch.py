@@ -43,7 +43,7 @@ def launch(settings: Settings, progress: bool) -> tuple[Path, dict[str, Any]]:
     evaluator = Evaluator(settings, datasets.checked(settings, need_train=True))
     trainer = Trainer(settings, evaluator.data.schema)  # Forked workers share its data.
     server = build_server(settings, evaluator.initial, evaluator.buffer_names)
-    refuse_hopeless_start(settings, server)
+    refuse_hopeless_start(settings, server, evaluator.initial)
     if settings.engine == "local":
         _refuse_flower_overrides(type(server.method))
     if progress:

@@ -8,9 +8,12 @@ from typing import NamedTuple
 
 from spfl.channel.streams import Key
 from spfl.channel.vectors import Values, Vector
+from spfl.protocol import wire
 
 Model = Mapping[str, Values]
 """Parameters and buffers by name."""
+Budgets = tuple[dict[int, int], dict[int, int]]
+"""By device, the bytes for a round's uplink and for its downlink that nodes have announced."""
 
 # What a device can be asked to do.
 TRAIN = "train"
@@ -23,6 +26,18 @@ SAVE = "save"
 """Answer with a copy of its state, for a checkpoint."""
 LOSS = "loss"
 """Answer with the model's loss on all of its examples, for diagnostics."""
+
+
+class News(NamedTuple):
+    """Under a coded downlink: what brings a device's copy of the model up to date."""
+
+    start: bytes | None
+    """A whole copy, in place of its own."""
+    first: int
+    """How many packets came before these. At 0, a device may make its copy from the seed."""
+    packets: list[bytes]
+    checksum: int
+    """That of the copy which they lead to."""
 
 
 class Request(NamedTuple):
@@ -39,6 +54,11 @@ class Request(NamedTuple):
     until the server knows that the device holds a state."""
     saved: bytes | None
     """Its state, from the checkpoint that the run has resumed."""
+    order: dict[str, float] | None = None
+    """Its order, if the plan needed no reports. It then sends its packets with its report."""
+    news: News | None = None
+    basis: Vector | None = None
+    """The basis of its copy. This is not sent: the device fills it in."""
 
 
 class Changes(NamedTuple):
@@ -62,6 +82,15 @@ class Gradients(NamedTuple):
     whole_loss: float
 
 
+class Packets(NamedTuple):
+    """What a device sends over the channel."""
+
+    base: bytes
+    refinement: bytes
+    uncoded: dict[int, bytes]
+    """The uncoded arrays that changed. They are charged to the base packet, and share its fate."""
+
+
 class Report(NamedTuple):
     """A device's first answer: a few numbers, from which the server plans the round."""
 
@@ -80,6 +109,10 @@ class Report(NamedTuple):
     """Whether it has lost the state that it held."""
     changes: Changes | None = None
     gradients: Gradients | None = None
+    packets: Packets | None = None
+    """Its answer to the order in its request."""
+    metrics: bytes = b""
+    """What a Flower app answered beside its model."""
 
 
 class Order(NamedTuple):
@@ -89,10 +122,8 @@ class Order(NamedTuple):
     numbers: dict[str, float]
 
 
-class Packets(NamedTuple):
-    """What a device sends over the channel."""
-
-    base: bytes
-    refinement: bytes
-    uncoded: dict[int, bytes]
-    """The uncoded arrays that changed. They are charged to the base packet, and share its fate."""
+def answer_bytes(report: Report) -> int:
+    """The most bytes of a device's answers in a round, with this report, beside its packets'."""
+    empty = Packets(b"", b"", dict.fromkeys(report.uncoded, b""))
+    # The length of each string of bytes, each message's too, may take three bytes more.
+    return len(wire.pack(report)) + len(wire.pack(empty)) + 3 * (4 + len(report.uncoded))

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import os
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -17,7 +18,7 @@ _COLUMNS = {
         "round accuracy loss train_loss clock_s total_energy_j total_bits time_s energy_j bits "
         "report_bits devices timeout error rejected signs_sent signs_lost moduli_sent moduli_lost "
         "allocation_s objective lower_bound optimality_gap solver_failures wall_s "
-        "downlink_s compute_s compute_j"
+        "downlink_s compute_s compute_j downlink_bits catch_up_bits first_model_bits"
     ),
     DEVICES: (
         "round device distance_m status weight alpha beta q p sign_bits modulus_bits "
@@ -28,23 +29,27 @@ NOTES = ("objective", "lower_bound", "optimality_gap", "solver_failures")
 """The only notes of a plan that are columns."""
 _DIAGNOSTICS = "gradient_energy estimate_error estimate_bias estimate_cosine loss_change bound"
 _IN_SUMMARY = ("rounds", "metrics", "method", "seed", "data", "kind", "sign_loss", "modulus_loss")
+WAY_DOWN = ("downlink_bits", "catch_up_bits", "first_model_bits")
 _SUMMED = (
     *("time_s", "energy_j", "bits", "report_bits", "allocation_s", "wall_s", "solver_failures"),
     *("signs_sent", "signs_lost", "moduli_sent", "moduli_lost"),
     *("devices", "timeout", "error", "rejected", "restarted", "left_out", "signs_expected"),
-    *("downlink_s", "compute_s", "compute_j"),
+    *("downlink_s", "compute_s", "compute_j", *WAY_DOWN, "fedavg_bits"),
 )
 
 
-def columns(metrics: list[str], diagnostics: bool) -> dict[str, list[str]]:
-    """Each table's columns. Metrics other than the accuracy come last."""
+def columns(metrics: list[str], diagnostics: bool, budgets: bool) -> dict[str, list[str]]:
+    """Each table's columns. Metrics other than the accuracy come last.
+
+    Where there are `budgets`, each device has its own `downlink_bits`.
+    """
     rounds = _COLUMNS[ROUNDS].split() + _DIAGNOSTICS.split() * diagnostics
     own = [name for name in metrics if name != "accuracy"]
     if taken := [name for name in own if name in (*rounds, *_SUMMED, *_IN_SUMMARY)]:
         raise SettingError(
             f"task.metrics: {taken[0]} names something else in the records. Rename it."
         )
-    return {ROUNDS: rounds + own, DEVICES: _COLUMNS[DEVICES].split()}
+    return {ROUNDS: rounds + own, DEVICES: _COLUMNS[DEVICES].split() + ["downlink_bits"] * budgets}
 
 
 def added(
@@ -52,6 +57,8 @@ def added(
 ) -> tuple[dict[str, float], dict[str, float]]:
     """Add a round to a run's totals. Returns the totals, and their columns in rounds.csv."""
     sums = {name: totals.get(name, 0) + row.get(name, 0) for name in _SUMMED}
+    # A run from before the downlink was counted has no total of it.
+    sums |= {name: math.nan for name in WAY_DOWN if totals and name not in totals}
     bits = sums["bits"] + sums["report_bits"]
     return sums, {"clock_s": sums["time_s"], "total_energy_j": sums["energy_j"], "total_bits": bits}
 

@@ -1,4 +1,4 @@
-"""Play rounds over a Flower grid, with the stop at the upload that Flower's loop needs."""
+"""Play rounds over a Flower grid, with the stop at the last exchange that Flower's loop needs."""
 
 from collections.abc import Collection, Iterable, Mapping
 from logging import WARNING
@@ -9,17 +9,22 @@ from flwr.common import log
 from flwr.serverapp import Grid
 
 from spfl.errors import SettingError
-from spfl.protocol import flower
-from spfl.protocol.messages import UPLOAD, Model
+from spfl.protocol import flower, notes, wire
+from spfl.protocol.messages import TRAIN, UPLOAD, Model
 from spfl.strategy.flower import privacy
 from spfl.strategy.flower.cohort import FlowerCohort
 from spfl.strategy.flower.fedavg import AppsFedAvg
 from spfl.strategy.flower.roster import Roster
+from spfl.strategy.round.allocate import Planned, allocate
 from spfl.strategy.round.app_server import AppServer
+from spfl.strategy.round.broadcast import broadcast, sample
+from spfl.strategy.round.cohort import Answers
+from spfl.strategy.round.early import already_sent, plan_early
 from spfl.strategy.round.ledger import Record, new_faults
 from spfl.strategy.round.method import Method
-from spfl.strategy.round.play import after_upload, before_upload
+from spfl.strategy.round.play import after_upload
 from spfl.strategy.round.private_server import PrivateServer
+from spfl.strategy.round.report import report
 from spfl.strategy.round.server import Server
 
 _FLOWER_TIMEOUT_S = 3600.0
@@ -62,9 +67,14 @@ class Driver:
         """Whether Flower's older server runs the app, so that its clients are `NumPyClient`s."""
         self.record: Record | None = None
         """The record of the last round."""
+        self.last_round: int | None = None
+        """The number of the run's last round, where Flower's loop has told it."""
         self._server: Server | None = None
         self._shapes: dict[str, tuple[int, ...]] = {}
         self._given_cohort: FlowerCohort | None = None
+        self._cohort: FlowerCohort | None = None
+        self._planned: Planned | None = None
+        """The round under way, if Flower's loop is waiting for its packets and not its reports."""
 
     def adopt(self, server: Server, cohort: FlowerCohort) -> None:
         """Use this server and cohort, which spfl's own ServerApp makes before the first round."""
@@ -73,7 +83,7 @@ class Driver:
     def begin_round(
         self, number: int, model: Model, config: ConfigRecord, grid: Grid
     ) -> list[Message]:
-        """Play a round up to its upload, and return the messages for that."""
+        """Play a round up to its last exchange, and return the messages for that."""
         promise, shapes = privacy.promise(config), {name: a.shape for name, a in model.items()}
         if shapes != self._shapes and not self._given_cohort:  # The app has changed its model.
             self._server, self._shapes = None, shapes
@@ -86,30 +96,78 @@ class Driver:
             server.clipping_norm, server.least_devices = promise
             config = ConfigRecord({**config, flower.CLIPPING_NORM: promise.clipping_norm})
         self.roster.wait_for(grid, self.fedavg.least_nodes or 1)
-        records = {flower.CONFIG: config, flower.NAMES: self.fedavg.record_names(self.older)}
-        self._cohort = self._given_cohort or FlowerCohort(
-            grid, self.roster, self.timeout_s, records, only_connected=True
-        )
-        self._cohort.number = number
-        self._planned = before_upload(server, self._cohort, number, model)
-        return self._cohort.messages(UPLOAD, self._planned.orders)
+        self._adopt_budgets(server, model)
+        cohort = self._cohort = self._given_cohort or self._apps_cohort(number, config, grid)
+        cohort.number = number
+        sent = broadcast(server, number, model, sample(server, cohort, number))
+        self._sent, self._early = plan_early(server, sent)
+        if self._early:
+            self._planned = None
+            return cohort.messages(TRAIN, self._sent.requests, None if sent.copies else model)
+        self._planned = allocate(server, report(server, cohort, sent))
+        return cohort.messages(UPLOAD, self._planned.orders)
 
     def end_round(self, replies: Iterable[Message]) -> tuple[Record, list[RecordDict]]:
-        """Play the round from its upload on. Returns its record, and the app's own answers."""
-        assert self._server is not None
-        packets = self._cohort.read(UPLOAD, self._planned.orders, replies)
-        before, self.record = self.record, after_upload(self._server, self._planned, packets)
-        record, answered = self.record, self._cohort.app_records
+        """Play the rest of the round. Returns its record, and the app's own answers."""
+        server, cohort, sent, planned = self._server, self._cohort, self._sent, self._planned
+        assert server is not None and cohort is not None
+        if planned:
+            packets = cohort.read(UPLOAD, planned.orders, replies)
+        else:
+            reported = report(server, cohort, sent, cohort.read(TRAIN, sent.requests, replies))
+            planned = allocate(server, reported, self._early)
+            packets = Answers(already_sent(server, sent, planned), {})
+            if owing := {d: o for d, o in planned.orders.items() if d not in packets.answers}:
+                packets = packets.updated(cohort.upload(owing))
+        before, record = self.record, after_upload(server, planned, packets)
+        self.record = record
         privacy.refuse_unwrapped(record.faults.values())
         for line in () if self._given_cohort else new_faults(before, record):
             log(WARNING, "%s", line)
-        self.tell("played", self._server, record)
-        return record, [held for device, held in answered.items() if device not in record.faults]
+        self.tell("played", server, record)
+        reports = (r for d, r in planned.reported.reports.items() if d not in record.faults)
+        return record, [flower.unpack_metrics(report.metrics) for report in reports]
+
+    def news_for_evaluation(self, number: int, model: Model, node: int) -> bytes | None:
+        """Under a coded downlink, what a node is sent in place of the model that a round gave.
+
+        It is the next round's packet, sent early, so that an evaluation costs no second model.
+        """
+        server = self._server
+        if server is None or server.downlink is None or number == self.last_round:
+            return None
+        device = next((d for d, held in self.roster.nodes.items() if held == node), None)
+        if device is None or {name: a.shape for name, a in model.items()} != self._shapes:
+            return None
+        server.downlink.advance(number + 1, model, server.layout.uncoded)
+        return wire.pack(server.downlink.news(device))
 
     def tell(self, event: str, *arguments: Any) -> None:
         """Call one of the methods of each `Listener`."""
         for listener in self.listeners:
             getattr(listener, event)(*arguments)
+
+    def _apps_cohort(self, number: int, config: ConfigRecord, grid: Grid) -> FlowerCohort:
+        """The cohort of a user's app, with this round's config."""
+        cohort = self._cohort or FlowerCohort(grid, self.roster, 0, {}, only_connected=True)
+        told: dict[str, Any] = {flower.NAMES: self.fedavg.record_names(self.older)}
+        for name, value in config.items():
+            told[flower.CONFIG + name] = None if type(value) is int and value == number else value
+        cohort.grid, cohort.timeout_s, cohort.briefing = grid, self.timeout_s, notes.packed(told)
+        return cohort
+
+    def _adopt_budgets(self, server: Server, model: Model) -> None:
+        """Keep to the nodes' own budgets. One that cannot be kept must not end a run under way."""
+        for device in self.roster.connected():
+            if not any(budgets := self.roster.budgets[self.roster.nodes[device]]):
+                continue
+            up, down = ({} if budget is None else {device: budget} for budget in budgets)
+            try:
+                server.adopt_budgets((up, down), model)
+            except SettingError as error:
+                if self.record is None:
+                    raise
+                self.roster.dismiss(device, str(error))
 
     def _new_server(self, model: Model, grid: Grid, private: bool) -> Server:
         """Wait for the nodes as FedAvg would, or for all that the app counts. Make the server."""

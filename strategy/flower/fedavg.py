@@ -7,7 +7,7 @@ from logging import WARNING
 from numbers import Integral, Real
 from typing import Any
 
-from flwr.app import ConfigRecord, MetricRecord, RecordDict
+from flwr.app import MetricRecord, RecordDict
 from flwr.common import log
 from flwr.serverapp.strategy import FedAvg
 
@@ -57,10 +57,10 @@ class AppsFedAvg(FedAvg):
             count = max(int(nodes * self.fraction_train), min(self.min_train_nodes, nodes))
         return max(count, self.min_train_nodes * ("min_train_nodes" in self._given))
 
-    def record_names(self, older: bool) -> ConfigRecord:
+    def record_names(self, older: bool) -> dict[str, Any]:
         """For `uplink_mod`: where the app looks for the model and config, and puts its weight."""
-        names = {"arrays": self.arrayrecord_key, "config": self.configrecord_key}
-        return ConfigRecord({**names, "weight": self.weighted_by_key, "older": older})
+        names: dict[str, Any] = {"arrays": self.arrayrecord_key, "config": self.configrecord_key}
+        return names | {"weight": self.weighted_by_key, "older": older}
 
     def train_metrics(self, replies: Iterable[RecordDict]) -> MetricRecord:
         """The app's training metrics, as FedAvg would give them."""

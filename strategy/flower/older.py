@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from flwr.app import ConfigRecord
-from flwr.common import Code, FitIns, FitRes, Parameters, Status
+from flwr.common import Code, EvaluateIns, FitIns, FitRes, Parameters, Status
 from flwr.common import ndarrays_to_parameters as to_parameters
 from flwr.common import parameters_to_ndarrays as to_arrays
 
 from spfl.errors import SpflError
-from spfl.protocol.flower import EXAMPLES
+from spfl.protocol.flower import EXAMPLES, NEWS
 from spfl.protocol.messages import Model
 from spfl.strategy.flower import privacy
 from spfl.strategy.flower.driver import Driver
@@ -93,6 +93,12 @@ class OlderServer:
         """The clients that are to test the model. Without any, the round is over."""
         if not (asked := self._fedavg.configure_evaluate(number, *arguments, **keywords)):
             self._driver.tell("end_of", number)
+            return asked
+        model = _as_model(asked[0][1].parameters)
+        for place, (client, told) in enumerate(asked):
+            if news := self._driver.news_for_evaluation(number, model, client.node_id):
+                config = {**told.config, NEWS: news}
+                asked[place] = client, EvaluateIns(Parameters([], "numpy.ndarray"), config)
         return asked
 
     def aggregate_evaluate(self, number: int, *arguments: Any, **keywords: Any) -> Any:

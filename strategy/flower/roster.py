@@ -44,6 +44,8 @@ class Roster:
         """The node of each device that has had one."""
         self.size = 0
         """The number of devices, connected or not. It is 0 until they have been gathered."""
+        self.budgets: dict[int, list[Any]] = {}
+        """The uplink's and downlink's bytes that a node has announced, each of them or None."""
         self._timeout_s = timeout_s
         self._asked: dict[str, int] = {}
         self._claims: dict[int, int] = {}
@@ -117,6 +119,11 @@ class Roster:
         """Note whether the device's node answered its last message."""
         (self._silent.discard if answered else self._silent.add)(self.nodes[device])
 
+    def dismiss(self, device: int, reason: str) -> None:
+        """Give the device's node no work for as long as it stays connected."""
+        log(WARNING, "Node %d was refused: %s", self.nodes[device], reason)
+        self._claims[self.nodes[device]] = MAX_DEVICES
+
     def _claimed(self, wanted: int) -> dict[int, int]:
         """The node of each of the first `wanted` devices that has one. Two nodes are an error."""
         claims: dict[int, list[int]] = {}
@@ -165,6 +172,7 @@ class Roster:
             return
         answer: Any = reply.content.config_records.get(flower.UPLINK) or {}
         device, size = answer.get(flower.PARTITION_ID), answer.get(flower.NUM_PARTITIONS, 0)
+        budgets = [answer.get(name) for name in flower.BUDGETS]
         if answer.get("version") != flower.VERSION:
             self._refused[node] = "it runs another version of spfl, or lacks uplink_mod"
         elif type(device) is not int or device < 0 or type(size) is not int:
@@ -173,10 +181,12 @@ class Roster:
             self._refused[node] = f"it claims partition-id={device} with device {registered}'s key"
             if not self._refusals[node]:
                 log(WARNING, "Node %d was refused: %s.", node, self._refused[node])
+        elif not all(b is None or (type(b) is int and b > 0) for b in budgets):
+            self._refused[node] = f"its {' or '.join(flower.BUDGETS)} is no whole number from 1"
         elif size > MAX_DEVICES:
             self._refused[node] = f"its num-partitions is above {MAX_DEVICES:,}"
         else:
-            self._claims[node] = device
+            self._claims[node], self.budgets[node] = device, budgets
             self._refused.pop(node, None)
             self._num_partitions = max(self._num_partitions, size)
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Iterable
 from logging import INFO
 from typing import Any
 
-from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.common import log
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
@@ -46,6 +46,7 @@ class FlowerStrategy(Strategy):
             driver.tell("hear", number, "server", found or {})
             return found
 
+        driver.last_round = num_rounds
         driver.tell("begin", num_rounds)
         configs = train_config, evaluate_config
         result = super().start(
@@ -57,7 +58,7 @@ class FlowerStrategy(Strategy):
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        """Play the round up to its upload, and return the requests for that."""
+        """Play the round up to its last exchange, and return the requests for that."""
         if not self.__driver.fedavg.fraction_train:
             return []
         config = ConfigRecord({**config, "server-round": server_round})
@@ -75,13 +76,22 @@ class FlowerStrategy(Strategy):
         return flower.as_record(record.model), MetricRecord({**record.metrics, **own})
 
     def configure_evaluate(self, server_round: int, *arguments: Any, **keywords: Any) -> Any:
-        """The messages for evaluation, as FedAvg makes them. They do not cross the channel."""
+        """The messages for evaluation, as FedAvg makes them. They do not cross the uplink."""
         driver = self.__driver
         if driver.older:
             return self.__older.configure_evaluate(server_round, *arguments, **keywords)
-        if driver.listeners:
-            driver.tell("released", flower.as_model(keywords.get("arrays") or arguments[0]))
-        return driver.fedavg.configure_evaluate(server_round, *arguments, **keywords)
+        model = flower.as_model(keywords.get("arrays") or arguments[0])
+        driver.tell("released", model)
+        messages = list(driver.fedavg.configure_evaluate(server_round, *arguments, **keywords))
+        for message in messages:
+            if news := driver.news_for_evaluation(
+                server_round, model, message.metadata.dst_node_id
+            ):
+                [arrays] = message.content.array_records
+                [(name, config)] = message.content.config_records.items()
+                told = ConfigRecord({**config, flower.NEWS: news})
+                message.content = RecordDict({arrays: ArrayRecord(), name: told})
+        return messages
 
     def aggregate_evaluate(self, server_round: int, *arguments: Any, **keywords: Any) -> Any:
         """The devices' metrics of evaluation, as FedAvg aggregates them."""

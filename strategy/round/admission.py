@@ -6,7 +6,6 @@ from spfl.channel.link import Link
 from spfl.channel.trace import Trace
 from spfl.channel.vectors import Values
 from spfl.errors import SettingError
-from spfl.strategy.round.budgets import refuse_unfit
 from spfl.strategy.round.method import Method
 
 _CUTS = 24
@@ -48,7 +47,6 @@ def admit(method: Method, link: Link, sampled: int) -> Values:
 
 def refuse_hopeless(method: Method, link: Link, sampled: int, for_any_method: bool) -> None:
     """Raise an error if hardly a packet would ever arrive: of this method's, or of any size."""
-    refuse_unfit(method, link)
     if link.ideal:
         return
     links = [link]

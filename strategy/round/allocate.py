@@ -1,7 +1,8 @@
 """Allocate: tell the method what it may know, and turn its plan into an order for each device."""
 
 import time
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from spfl.channel.plan import Plan
 from spfl.channel.streams import Key
 from spfl.channel.transmission import Fade, draw_fade, refuse_impossible
 from spfl.channel.vectors import Values
+from spfl.codecs.base import Codec
 from spfl.protocol.messages import Order
 from spfl.strategy.round.report import Reported
 from spfl.strategy.round.server import Server
@@ -25,6 +27,8 @@ class Allocation:
     """The true fade, which the method does not see."""
     method_state: dict[str, Values]
     seconds: float
+    extra_bits: int
+    codec: Codec
 
 
 @dataclass(frozen=True)
@@ -36,30 +40,63 @@ class Planned:
     orders: dict[int, Order] = field(default_factory=dict)
 
 
-def allocate(server: Server, reported: Reported) -> Planned:
-    """The plan for the devices that reported, but for those that are left out."""
+def allocate(server: Server, reported: Reported, early: Allocation | None = None) -> Planned:
+    """The plan for the devices that reported, but for those that are left out.
+
+    An `early` plan, made before the reports, stands if it was made for these same devices.
+    """
     shown = server.shown(reported.reports)
     reports = {device: report for device, report in shown.items() if server.admitted[device]}
     if not reports:
         return Planned(reported)
-    seed, number = server.setup.seed, reported.number
-    link = server.link.only(np.array(list(reports)))
-    fade = draw_fade(link, seed, number)
-    examples = np.array([report.examples for report in reports.values()], float)
+    examples = {device: report.examples for device, report in reports.items()}
     scalars = {n: np.array([r.scalars[n] for r in reports.values()]) for n in server.codec.reports}
+    if early is not None and _stands(early, server, examples):
+        found = replace(early, round=replace(early.round, reports=scalars))
+    else:
+        found = allocation_for(server, reported.number, examples, scalars)
+    return Planned(reported, found, orders_of(server, found))
+
+
+def allocation_for(
+    server: Server, number: int, examples: Mapping[int, float], reports: dict[str, Values]
+) -> Allocation:
+    """Have the method plan for the devices that hold these examples."""
+    link = server.link.only(np.array(list(examples)))
+    fade = draw_fade(link, server.setup.seed, number)
     known, bound = fade.estimate if server.knows_fade else None, server.setup.server.max_weight
-    this_round = Round(number, link.devices, examples / examples.sum(), scalars, link, known, bound)
+    this_round = Round(number, link.devices, _shares(examples), reports, link, known, bound)
     started = time.perf_counter()
     plan = server.method.allocate(this_round)
     seconds = time.perf_counter() - started
     refuse_impossible(link, plan)
+    state = dict(server.method.state)
+    return Allocation(this_round, plan, fade, state, seconds, server.extra_bits, server.codec)
 
+
+def orders_of(server: Server, allocation: Allocation) -> dict[int, Order]:
+    """The order of each device that the plan has send."""
+    plan, number, devices = allocation.plan, allocation.round.number, allocation.round.devices
     columns = {"alpha": plan.alpha, "beta": plan.beta, **plan.orders}
-    rows = np.array([np.broadcast_to(c, len(link)) for c in columns.values()], float).T.tolist()
-    orders = {
-        device: Order(Key(seed, number, device), dict(zip(columns, row, strict=True)))
-        for device, row, sends in zip(reports, rows, plan.senders, strict=True)
+    if server.downlink:
+        server.downlink.make_room(order=len(columns))
+    rows = np.array([np.broadcast_to(c, len(devices)) for c in columns.values()], float).T.tolist()
+    return {
+        device: Order(Key(server.setup.seed, number, device), dict(zip(columns, row, strict=True)))
+        for device, row, sends in zip(devices.tolist(), rows, plan.senders, strict=True)
         if sends
     }
-    allocation = Allocation(this_round, plan, fade, dict(server.method.state), seconds)
-    return Planned(reported, allocation, orders)
+
+
+def _stands(early: Allocation, server: Server, examples: Mapping[int, float]) -> bool:
+    return (
+        early.codec is server.codec
+        and early.extra_bits == server.extra_bits
+        and early.round.devices.tolist() == list(examples)
+        and np.array_equal(early.round.weights, _shares(examples))
+    )
+
+
+def _shares(examples: Mapping[int, float]) -> Values:
+    counts = np.array(list(examples.values()), float)
+    return counts / counts.sum()

@@ -16,6 +16,8 @@ from spfl.strategy.round.server import Server
 class AppServer(Server):
     """A server that codes only the arrays that training moves, and that are no statistics."""
 
+    from_seed = False
+
     def __init__(
         self, method: Method, model: Model, devices: int, buffers: Collection[str], **given: Any
     ) -> None:
@@ -24,6 +26,10 @@ class AppServer(Server):
         )
         self._statistics = set(self.layout.uncoded)
         self._last_changed: dict[int, int] = {}
+
+    def longest_report(self, model: Model) -> Report:
+        """A report that no device's is longer than, but for the app's own metrics."""
+        return with_changes(super().longest_report(model), model)
 
     def refits(self, number: int, model: Model, reports: Mapping[int, Report]) -> bool:
         """Choose anew which arrays are coded. Returns whether the choice has changed."""
@@ -54,6 +60,13 @@ class AppServer(Server):
             floor = min(least, float(reported.model[name].min())) / 2
             model[name] = np.asarray(np.maximum(model[name], floor))
         return model
+
+
+def with_changes(report: Report, model: Model) -> Report:
+    """A report with the longest `Changes` that a device could see in this model."""
+    every = list(range(len(model)))
+    least = {p: 0.5 for p, a in enumerate(model.values()) if a.dtype.kind == "f" and (a >= 0).all()}
+    return report._replace(changes=Changes(every, every, every, least))
 
 
 def _never_negative(seen: list[Changes]) -> set[int]:

@@ -5,8 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
+from spfl.codecs.model_copy import Copy
 from spfl.codecs.packets import BadReply
-from spfl.protocol.messages import TRAIN, UPLOAD, Model, Order, Packets, Report, Request
+from spfl.protocol.messages import UPLOAD, Model, Order, Packets, Report, Request
 
 T = TypeVar("T")
 
@@ -21,6 +22,7 @@ class Fault(NamedTuple):
 
 
 TIMED_OUT = Fault("timeout", "it did not answer in time")
+LACKING = Fault("error", "it lacks the server's copy of the model, or the run's settings")
 
 
 def rejected(error: BadReply) -> Fault:
@@ -41,6 +43,10 @@ class Answers(Generic[T]):
         ordered = sorted(results.items())
         faults = {device: r for device, r in ordered if isinstance(r, Fault)}
         return cls({device: r for device, r in ordered if device not in faults}, faults)
+
+    def updated(self, later: "Answers[T]") -> "Answers[T]":
+        """These answers, with those of a later exchange in place of the same devices'."""
+        return self.of({**self.answers, **self.faults, **later.answers, **later.faults})
 
     def checked(self, check: Callable[[int, T], None]) -> "Answers[T]":
         """These answers, with a fault in place of each for which `check` raises `BadReply`."""
@@ -66,9 +72,23 @@ class Cohort(ABC):
     ) -> Answers[Any]:
         """Have devices take one of the protocol's steps, each with a message of its own."""
 
-    def train(self, requests: Mapping[int, Request], model: Model) -> Answers[Report]:
-        """Send the model down, and collect the reports."""
-        return self.ask(TRAIN, requests, model)
+    def train(
+        self, step: str, requests: Mapping[int, Request], model: Model, copies: Mapping[int, Copy]
+    ) -> Answers[Report]:
+        """Send the model down, and collect the reports. A coded downlink gives `copies` of it.
+
+        A device would come to the server's copy bit for bit, so in one process it is handed that.
+        """
+        if not copies:
+            return self.ask(step, requests, model)
+        results: dict[int, Any] = {}
+        for copy in {id(copy): copy for copy in copies.values()}.values():
+            own = {
+                d: r._replace(basis=copy.basis) for d, r in requests.items() if copies[d] is copy
+            }
+            heard = self.ask(step, {d: r._replace(news=None) for d, r in own.items()}, copy.model)
+            results |= heard.answers | heard.faults
+        return Answers.of(results)
 
     def upload(self, orders: Mapping[int, Order]) -> Answers[Packets]:
         """Send the orders down, and collect the packets."""

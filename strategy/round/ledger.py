@@ -64,12 +64,13 @@ def account(
     reported, allocation = planned.reported, planned.allocation
     reports, faults = reported.reports, reported.faults | (delivery.faults if delivery else {})
     statuses, sampled = [fault.status for fault in faults.values()], sorted({*reports, *faults})
+    report_bits = 8 * server.link.report_bytes or _SCALAR_BITS * (len(server.codec.reports) + 1)
     totals: dict[str, float] = {
         "devices": len(sampled) - len(faults),
         **{status: statuses.count(status) for status in FAULTS},
         "restarted": sum(report.restarted for report in reports.values()),
         "left_out": int(len(reports) - server.admitted[list(reports)].sum()),
-        "report_bits": _SCALAR_BITS * (len(server.codec.reports) + 1) * len(reports),
+        "report_bits": report_bits * len(reports),
         **dict.fromkeys((*_PACKETS, "energy_j"), 0),
         "time_s": server.link.deadline_s,
         "allocation_s": allocation.seconds if allocation else 0.0,
@@ -83,6 +84,7 @@ def account(
     distances = server.link.cell.distance_m[sampled].tolist()
     for device, distance in zip(sampled, distances, strict=True):
         rows[device] = {"round": reported.number, "device": device, "distance_m": distance}
+        rows[device]["downlink_bits"] = reported.down.bits[device]
         rows[device]["status"] = "ok" if device in planned.orders else "silent"
         rows[device] |= dict.fromkeys(_HAPPENED + _INTENDED * (device in reports), 0)
     if delivery is not None:
@@ -99,7 +101,7 @@ def account(
     for device, taken, spent in zip(reports, seconds.tolist(), joules.tolist(), strict=True):
         rows[device] |= {"compute_s": taken, "compute_j": spent}
         rows[device]["energy_j"] = float(rows[device]["energy_j"]) + spent
-    totals["downlink_s"], totals["compute_s"] = reported.downlink_s, float(seconds.max(initial=0))
+    totals |= reported.down.totals | {"compute_s": float(seconds.max(initial=0))}
     totals["compute_j"] = sum(joules.tolist())
     totals["time_s"] += totals["downlink_s"] + totals["compute_s"]
     totals["energy_j"] += totals["compute_j"]

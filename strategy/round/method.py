@@ -42,6 +42,8 @@ class Method(ABC):
     """The uplink of the whole cell."""
     codec: Codec
     """What `make_codec` returned."""
+    shared_basis: Callable[[int], Vector]
+    """Under a coded downlink: the basis that a device and the server have both learnt from it."""
 
     def __init__(self, setup: schema.Setup, options: Any) -> None:
         self.setup, self.options = setup, options
@@ -74,7 +76,10 @@ class Method(ABC):
     # A method may leave all that follows as it is.
 
     def reference(self, device: int) -> Vector | None:
-        """A vector that goes down to the device's codec with the model."""
+        """A vector that goes down to the device's codec with the model, as exact floats.
+
+        Under a coded downlink it takes its room from the model, so it should be a few numbers.
+        """
         return None
 
     def downlink_values(self, devices: list[int]) -> int:

@@ -2,6 +2,7 @@
 
 from spfl.protocol.messages import Model, Packets
 from spfl.strategy.round.allocate import Planned, allocate
+from spfl.strategy.round.broadcast import broadcast, sample
 from spfl.strategy.round.carry import carry
 from spfl.strategy.round.cohort import Answers, Cohort
 from spfl.strategy.round.ledger import Record, account
@@ -10,18 +11,12 @@ from spfl.strategy.round.server import Server
 
 
 def play(server: Server, cohort: Cohort, number: int, model: Model) -> Record:
-    """Steps 3 to 7. They come in two halves, since Flower has a strategy stop at the upload."""
-    planned = before_upload(server, cohort, number, model)
+    """Steps 3 to 7. Under Flower, `strategy/flower/driver.py` plays the same stages."""
+    sent = broadcast(server, number, model, sample(server, cohort, number))  # 3: w goes down
+    reported = report(server, cohort, sent)  # 4: the devices train, and their norms come up
+    planned = allocate(server, reported)  # 5: α and β
     packets = cohort.upload(planned.orders)  # 6: the packets go out
     return after_upload(server, planned, packets)
-
-
-def before_upload(server: Server, cohort: Cohort, number: int, model: Model) -> Planned:
-    """The round's first half: from the model to each device's order."""
-    reported = report(server, cohort, number, model)  # 3, 4: the model goes down, norms come up
-    if number == 1 and reported.reports:
-        server.refuse_hopeless()
-    return allocate(server, reported)  # 5: α and β
 
 
 def after_upload(server: Server, planned: Planned, packets: Answers[Packets]) -> Record:

@@ -22,7 +22,7 @@ from spfl.channel.streams import Key
 from spfl.channel.vectors import Values, Vector, squared_norm
 from spfl.errors import SettingError
 from spfl.protocol.messages import Model, Report
-from spfl.strategy.round.app_server import uncoded_from_start
+from spfl.strategy.round.app_server import uncoded_from_start, with_changes
 from spfl.strategy.round.carry import Delivery
 from spfl.strategy.round.method import Method
 from spfl.strategy.round.report import Reported
@@ -37,6 +37,8 @@ _ANALOG = (
 class PrivateServer(Server):
     """A server on which no device moves the model by over `clipping_norm` / `least_devices`."""
 
+    from_seed = False
+    plans_from_reports = True  # The wrapper would drop a whole round for one error in training.
     clipping_norm: float
     least_devices: int
     """The number of devices for which the noise is made."""
@@ -66,6 +68,10 @@ class PrivateServer(Server):
     def downlink_values(self, devices: list[int]) -> int:
         """The floats in these devices' references, of which none are shared."""
         return sum(np.size(v) for v in map(self.reference, devices) if v is not None)
+
+    def longest_report(self, model: Model) -> Report:
+        """A report that no device's is longer than, but for the app's own metrics."""
+        return with_changes(super().longest_report(model), model)
 
     def shown(self, reports: Mapping[int, Report]) -> Mapping[int, Report]:
         """One made-up report for all: a Gaussian update of the clipping norm, to every array."""

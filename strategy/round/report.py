@@ -1,13 +1,14 @@
-"""Report: the sampled devices get the model, compute their updates, and answer with numbers."""
+"""Report: the sampled devices compute their updates, and answer with a few numbers."""
 
 from dataclasses import dataclass
 
-from spfl.channel.streams import Key
 from spfl.codecs import uncoded
 from spfl.codecs.packets import BadReply
-from spfl.protocol.messages import RECODE, Model, Report, Request
-from spfl.strategy.round.cohort import Answers, Cohort, Fault
+from spfl.protocol.messages import RECODE, TRAIN, Model, Report
+from spfl.strategy.round.broadcast import Broadcast, broadcast
+from spfl.strategy.round.cohort import LACKING, TIMED_OUT, Answers, Cohort, Fault
 from spfl.strategy.round.server import Server
+from spfl.strategy.round.way_down import WayDown, way_down
 
 _MOST_EXAMPLES = 1e12
 # Gradients are 32-bit floats, so anything larger is an overflow too.
@@ -22,57 +23,33 @@ class Reported:
     model: Model
     reports: dict[int, Report]
     faults: dict[int, Fault]
-    downlink_s: float
+    down: WayDown
 
 
-def report(server: Server, cohort: Cohort, number: int, model: Model) -> Reported:
-    """Each sampled device's report, or why there is none."""
-    sampled = sample(server, cohort, number)
-    heard = _checked(server, model, cohort.train(broadcast(server, number, sampled), model))
+def report(
+    server: Server, cohort: Cohort, sent: Broadcast, heard: Answers[Report] | None = None
+) -> Reported:
+    """Each sampled device's report, or why there is none. The caller may have `heard` them."""
+    number, model = sent.number, sent.model
+    heard = heard or cohort.train(TRAIN, sent.requests, model, sent.copies)
+    if lacking := [device for device, fault in heard.faults.items() if fault is LACKING]:
+        requests = {device: sent.requests[device] for device in lacking}
+        if downlink := server.downlink:
+            requests = {
+                d: r._replace(news=downlink.news(d, whole=True)) for d, r in requests.items()
+            }
+        heard = heard.updated(cohort.train(TRAIN, requests, model, sent.copies))
+    heard = _checked(server, model, heard)
     if server.refits(number, model, heard.answers):
-        again = cohort.ask(RECODE, broadcast(server, number, list(heard.answers)), model)
-        heard = _checked(server, model, Answers.of(again.answers | again.faults | heard.faults))
+        again = broadcast(server, number, model, list(heard.answers))
+        heard = heard.updated(cohort.train(RECODE, again.requests, model, again.copies))
+        heard = _checked(server, model, heard)
     reports = heard.answers
-    extra_bytes = [sum(report.uncoded.values()) for report in server.shown(reports).values()]
-    server.survey(number, 8 * max(extra_bytes, default=0))
-    for device, answer in reports.items():
-        # The others stand in for one that is left out, so it must not send its share later.
-        server.device_states.note(device, answer.holds_state and server.admitted[device])
-    return Reported(number, model, reports, heard.faults, _downlink_seconds(server, sampled))
-
-
-def sample(server: Server, cohort: Cohort, number: int) -> list[int]:
-    """The devices that take part, in order. They are the same for every method."""
-    available = cohort.available()
-    if (count := server.sample_size(len(available))) >= len(available):
-        return list(available)
-    order = Key(server.setup.seed, number).stream("sampling").permutation(len(server.link))
-    there = set(available)
-    return sorted([device for device in order.tolist() if device in there][:count])
-
-
-def broadcast(server: Server, number: int, devices: list[int]) -> dict[int, Request]:
-    """What each device is sent beside the model."""
-    states = server.device_states
-    return {
-        device: Request(
-            Key(server.setup.seed, number, device),
-            server.description,
-            server.layout.uncoded,
-            server.reference(device),
-            states.acks.get(device),
-            states.undelivered.get(device),
-        )
-        for device in devices
-    }
-
-
-def _downlink_seconds(server: Server, devices: list[int]) -> float:
-    """The time for the model and the references, in 32-bit floats."""
-    if (rate := server.setup.channel.downlink_bps) is None:
-        return 0.0
-    values = server.layout.length + server.downlink_values(devices)
-    return (32 * values + server.extra_bits) / rate
+    server.note_reports(number, model, reports)
+    if number == 1 and reports:
+        server.refuse_hopeless()
+    unreached = {device for device, fault in heard.faults.items() if fault is TIMED_OUT}
+    return Reported(number, model, reports, heard.faults, way_down(server, sent, unreached))
 
 
 def _checked(server: Server, model: Model, heard: Answers[Report]) -> Answers[Report]:

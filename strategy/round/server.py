@@ -1,7 +1,7 @@
 """What the server keeps between rounds: a method, an optimiser, and its view of the devices."""
 
-import ast
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,14 +10,14 @@ from spfl.channel.link import Link
 from spfl.channel.vectors import Values, Vector
 from spfl.codecs import uncoded
 from spfl.codecs.layout import Layout
-from spfl.conf.fields import builtin
 from spfl.conf.methods import ASSUMPTIONS
 from spfl.errors import SettingError, SpflError
 from spfl.limits import MAX_PARAMETERS
-from spfl.protocol.messages import Model, Report
+from spfl.protocol.messages import Budgets, Model, Report, answer_bytes
 from spfl.strategy.round import admission
-from spfl.strategy.round.cohort import Cohort
+from spfl.strategy.round.budgets import refuse_unfit
 from spfl.strategy.round.device_states import DeviceStates
+from spfl.strategy.round.downlink import Downlink
 from spfl.strategy.round.method import Method
 from spfl.strategy.round.optimiser import Optimiser
 
@@ -31,6 +31,10 @@ class Server:
 
     may_lose_all = False
     """Whether the method may be shown to fail on a link that serves others, as in a comparison."""
+    from_seed = True
+    """Whether the devices can make the first model themselves."""
+    plans_from_reports = False
+    """Whether the plan is known to need the reports, so that a round takes two exchanges."""
 
     def __init__(
         self,
@@ -47,6 +51,16 @@ class Server:
         self.knows_fade = "fade" in method.assumptions(method.options)
         self.optimiser = Optimiser(self.setup.server, step)
         self.link = method.make_link(devices)
+        self.downlink: Downlink | None = None
+        """It is None while the model goes down whole."""
+        self.examples: dict[int, float] = {}
+        """Those of each device, as last reported."""
+        self.announced: Budgets = {}, {}
+        """The budgets that nodes have announced."""
+        self._uncoded_bits: list[int] = []
+        """What `extra_bits` was in the last two rounds."""
+        self._changing: list[Values] = []
+        """The uncoded arrays that training changes."""
         self.fit(model, {place for place, name in enumerate(model) if name in buffers})
 
     def fit(self, model: Model, uncoded_arrays: Collection[int]) -> None:
@@ -59,10 +73,36 @@ class Server:
         method.length, method.tensor_shapes = layout.length, layout.shapes
         method.segments = layout.sizes if ranged else [layout.length]
         most = 8 * sum(uncoded.usual_bytes(model[layout.names[p]]) for p in layout.uncoded)
+        if self.downlink is None and self.link.downlink_bytes is not None:
+            self.downlink = downlink = Downlink(self.link.downlink_bytes, self.from_seed)
+            method.shared_basis = lambda device: downlink.copy_of(device).basis
         method.link, method.extra_bits = self.link, most
         self.codec = method.codec = method.make_codec()
         self.description = self.codec.describe()
+        if self.link.metered:
+            size = answer_bytes(self.longest_report(model))
+            self.link = method.link = replace(self.link, report_bytes=size)
         self._surveyed: tuple[Link, int] | None = None
+
+    def adopt_budgets(self, budgets: Budgets, model: Model) -> None:
+        """Keep to the uplink and downlink budgets that nodes have announced."""
+        if all(a.items() <= b.items() for a, b in zip(budgets, self.announced, strict=True)):
+            return
+        before, link = self.link, self.link.with_budgets(*budgets)
+        if self._uncoded_bits:  # The run is under way, so a refusal must leave all as it was.
+            refuse_unfit(self.method, link)
+            self.refuse_unfit_downlink(link)
+        self.announced = self.announced[0] | budgets[0], self.announced[1] | budgets[1]
+        self.link = link
+        if link is before:
+            return
+        kinds = [
+            (link.uplink_bytes is None, link.downlink_bytes is None) for link in (before, self.link)
+        ]
+        if kinds[0] != kinds[1]:  # A method may code otherwise once there is any budget.
+            self.fit(model, self.layout.uncoded)
+        if self.downlink and self.link.downlink_bytes is not None:
+            self.downlink.share_out(self.link.downlink_bytes)
 
     def survey(self, number: int, extra_bits: int) -> None:
         """Tell the method a round's law and uncoded bits, and choose who is left out."""
@@ -71,43 +111,64 @@ class Server:
             return
         self._surveyed, self.extra_bits = (link, extra_bits), extra_bits
         self.method.link, self.method.extra_bits = link, extra_bits
+        refuse_unfit(self.method, link)
         self.admitted, sampled = np.ones(len(link), bool), self.sample_size(len(link))
         if self.setup.server.max_weight is not None:
             self.admitted = admission.admit(self.method, link, sampled)
         senders = max(sampled * float(self.admitted.mean()), 1)
         self.method.survey_admitted(link, self.admitted, senders)
 
+    def note_reports(self, number: int, model: Model, reports: Mapping[int, Report]) -> None:
+        """Make room for the uncoded arrays that the devices have changed, and note their states."""
+        shown = self.shown(reports)
+        longest = max(
+            (r.uncoded for r in shown.values()), key=lambda u: sum(u.values()), default={}
+        )
+        self.survey(number, 8 * sum(longest.values()))
+        if not self._uncoded_bits:
+            self._changing = [model[self.layout.names[place]] for place in longest]
+            self.refuse_unfit_downlink()
+        self._uncoded_bits = [*self._uncoded_bits[-1:], self.extra_bits]
+        for device, report in reports.items():
+            self.examples[device] = shown[device].examples
+            # The others stand in for one that is left out, so it must not send its share later.
+            self.device_states.note(device, report.holds_state and self.admitted[device])
+
+    @property
+    def may_plan_early(self) -> bool:
+        """Whether a plan that is made before the reports is likely to stand."""
+        return not self.plans_from_reports and len({*self._uncoded_bits}) == 1
+
     def refuse_hopeless(self) -> None:
         """Raise an error if the link, as last surveyed, can carry nothing."""
+        self.refuse_unfit_downlink()
         lenient = self.may_lose_all or self.setup.server.max_weight is None
         admission.refuse_hopeless(self.method, self.link, self.sample_size(len(self.link)), lenient)
+
+    def refuse_before_training(self, model: Model) -> None:
+        """Raise an error if the link could carry nothing even if no uncoded array changed.
+
+        It names the budget that holds all such arrays, since only training shows which change.
+        """
+        try:
+            self.survey(1, extra_bits=0)
+            self.refuse_hopeless()
+        except SettingError:
+            self._changing = [model[self.layout.names[place]] for place in self.layout.uncoded]
+            self.survey(1, 8 * sum(map(uncoded.usual_bytes, self._changing)))
+            self.refuse_unfit_downlink()
+            raise
+
+    def refuse_unfit_downlink(self, link: Link | None = None) -> None:
+        """Raise an error if a budget is too small for what goes down, on this link or the run's."""
+        if (budgets := (link or self.link).downlink_bytes) is not None:
+            (self.downlink or Downlink(budgets, False)).refuse_unfit(budgets, self._changing)
 
     def assumed(self) -> list[str]:
         """What the method assumes, in words. A codec's state counts even if it was not declared."""
         names = {*self.method.assumptions(self.method.options)}
         names |= {"device_state"} if self.codec.keeps_state else set()
         return [words for name, words in ASSUMPTIONS.items() if name in names]
-
-    def state(self) -> dict[str, Values]:
-        """What a checkpoint needs of the server, beside the model. Each owner has a prefix."""
-        own = self.method.state.items()
-        return (
-            _under("method/", {key: array for key, array in own if isinstance(key, str)})
-            # A key such as a device's number must come back as a number.
-            | _under("keyed/", {repr(builtin(k)): a for k, a in own if not isinstance(k, str)})
-            | _under("optimiser/", self.optimiser.state)
-        )
-
-    def state_of_devices(self, cohort: Cohort) -> dict[str, Values]:
-        """The devices' part of a checkpoint. It can be fetched only between rounds."""
-        return _under("devices/", self.device_states.collect(cohort))
-
-    def restore(self, state: Mapping[str, Values]) -> None:
-        """Load the state from a checkpoint's arrays."""
-        keyed = {ast.literal_eval(key): array for key, array in _part("keyed/", state).items()}
-        self.method.state = _part("method/", state) | keyed
-        self.optimiser.state = _part("optimiser/", state)
-        self.device_states = DeviceStates(_part("devices/", state))
 
     # The server of a Flower app, and one under a privacy wrapper, replace some of what follows.
 
@@ -118,6 +179,12 @@ class Server:
     def downlink_values(self, devices: list[int]) -> int:
         """The floats in these devices' references."""
         return self.method.downlink_values(devices)
+
+    def longest_report(self, model: Model) -> Report:
+        """A report that no device's is longer than."""
+        scalars = dict.fromkeys(self.codec.reports, 0.5)
+        sizes = {place: model[self.layout.names[place]].nbytes for place in self.layout.uncoded}
+        return Report(scalars, 0.5, 0.5, 0.5, self.layout.coded, sizes)
 
     def refits(self, number: int, model: Model, reports: Mapping[int, Report]) -> bool:
         """Whether these reports have changed which arrays are coded. Here they never do."""
@@ -167,11 +234,3 @@ class Server:
         with np.errstate(over="ignore", invalid="ignore"):
             moved = self.layout.join(model) - self.optimiser.change(reported.number, gradient)
             return {**model, **self.layout.split(moved), **uncoded}
-
-
-def _under(prefix: str, arrays: Mapping[str, Values]) -> dict[str, Values]:
-    return {f"{prefix}{name}": array for name, array in arrays.items()}
-
-
-def _part(prefix: str, arrays: Mapping[str, Values]) -> dict[str, Values]:
-    return {n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)}

@@ -79,17 +79,20 @@ def test_a_node_that_comes_back_as_another_device_is_not_taken_for_the_old_one()
 
 
 def test_a_silent_node_gets_no_heap_of_rounds_and_may_have_a_fast_clock():
-    strategy, arrays = spfl.DDSStrategy(workers=1), ArrayRecord([np.zeros(8, "f4")])
+    strategy, arrays = (
+        spfl.DDSStrategy(workers=1, channel={"name": "ideal"}),
+        ArrayRecord([np.zeros(8, "f4")]),
+    )
     inner, driver, absent = Network(), driver_of(strategy), []
     grid = InterruptibleGrid(inner, lambda: False)
     for number, cut_off in enumerate([False, True, True, True, False], 1):
         inner.loses, driver.timeout_s = lambda _, c=cut_off: c, 0.1 if cut_off else 600
         requests = strategy.configure_train(number, arrays, ConfigRecord(), grid)
-        strategy.aggregate_train(number, grid.send_and_receive(requests, timeout=600))
+        strategy.aggregate_train(number, grid.send_and_receive(requests, timeout=driver.timeout_s))
         absent.append(list(driver.record.faults))
     assert absent == [[], [1], [1], [1], []]
     steps = " ".join(message.content["uplink"]["step"] for message in inner.sent)
-    assert steps == "hello train upload train hello hello hello train upload"
+    assert steps == "hello train upload train hello hello hello train"
     in_ten_hours = time.time() + 10 * 3600
     assert all(m.metadata.created_at + m.metadata.ttl > in_ten_hours for m in inner.sent)
 
@@ -104,11 +107,11 @@ def test_both_exchanges_obey_the_timeout_of_start(server, given, wait):
     assert grid.waits == [wait, wait]
 
 
-def adopted(records, workdir):
+def adopted(files, workdir):
     """The folder in which a device would look for the user's modules."""
     settings = {"workdir": str(workdir), "method": {"_target_": "spfl.DDSStrategy"}}
-    content = {"config": {"brief": json.dumps({"settings": settings})}, **records}
-    brief = user_code.adopt(content, Context(1, 2, {}, RecordDict(), {}))
+    context = Context(1, 2, {}, RecordDict(), {})
+    brief = user_code.adopt(json.dumps({"settings": settings}), files, context)
     return Path(json.loads(brief)["settings"]["workdir"])
 
 
@@ -116,7 +119,7 @@ def test_a_device_keeps_its_own_modules_only_if_they_are_the_servers(tmp_path):
     shutil.copytree(ROOT / "tests/support/own_parts", mine := tmp_path / "mine")
     records = user_code.enclosed(settings_of("model._target_=my_model.Net", "workdir=mine"))
     names = {"my_model.py", "parts/__init__.py", "parts/layers.py"}
-    assert set(records[user_code.CODE]) == names and adopted(records, mine) == mine
+    assert set(records) == names and adopted(records, mine) == mine
     wanted = (mine / "parts/layers.py").read_bytes()
     (mine / "parts/layers.py").write_text("stale = True")
     assert (adopted(records, mine) / "parts/layers.py").read_bytes() == wanted
@@ -134,5 +137,5 @@ def test_a_device_without_the_folder_uses_one_copy_round_after_round(tmp_path):
 
 def test_a_file_that_is_no_module_is_not_written(tmp_path):
     with pytest.raises(spfl.SpflError, match="not a module's path"):
-        adopted({user_code.CODE: ConfigRecord({f"{tmp_path}/stray.py": b""})}, tmp_path / "none")
+        adopted({f"{tmp_path}/stray.py": b""}, tmp_path / "none")
     assert not (tmp_path / "stray.py").exists()

@@ -85,7 +85,8 @@ def served(strategy, failing=()):
     app = ClientApp(lambda context: Client(context).to_client(), mods=[spfl.uplink_mod])
 
     def answering(message, context):
-        if context.node_config["partition-id"] in failing and "arrays" in message.content:
+        step = message.content.get("uplink", {}).get("step")
+        if context.node_config["partition-id"] in failing and step == "train":
             return Message(Error(2, "broken"), reply_to=message)
         return app(message, context)
 

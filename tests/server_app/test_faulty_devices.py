@@ -17,6 +17,11 @@ pytestmark = pytest.mark.usefixtures("no_picture")
 IDEAL = [*TINY, "channel=ideal", "eval_every=1", "workers=1", "rounds=3"]
 
 
+@pytest.fixture
+def two_exchanges(monkeypatch):
+    monkeypatch.setattr("spfl.strategy.round.server.Server.plans_from_reports", True)
+
+
 def meddled(step, meddle, *words, devices=(1,), out="run"):
     """Through Flower, with `meddle(envelope)` on the reply of device 1 at one step of round 2."""
 
@@ -82,6 +87,7 @@ BAD = {
 ABSENT = {}
 
 
+@pytest.mark.usefixtures("two_exchanges")
 @pytest.mark.parametrize("method", ["spfl", "spfl_plus"])
 @pytest.mark.parametrize("fault", BAD)
 def test_a_bad_reply_is_rejected_and_counts_as_an_absence(fault, method):
@@ -95,6 +101,20 @@ def test_a_bad_reply_is_rejected_and_counts_as_an_absence(fault, method):
     assert result.devices.weight[[3, 5]].tolist() == [0.5, 0.5] and result.summary["sign_loss"] == 0
 
 
+@pytest.mark.parametrize(
+    "edits",
+    [
+        {"packets": lambda packets: [packets[0][:-1], *packets[1:]]},
+        {"packets": lambda packets: "text"},
+        {"metrics": lambda _: wire.pack([{"metrics": {"loss": "text"}}, {}])},
+    ],
+)
+def test_what_comes_with_a_report_is_checked_too(edits):
+    result = meddled("train", editing(Report, **edits), "method=spfl_plus")
+    assert result.devices.status.tolist() == ["ok"] * 4 + ["rejected"] + ["ok"] * 4
+
+
+@pytest.mark.usefixtures("two_exchanges")
 @pytest.mark.parametrize("fault", ["nan", "nan range"])
 def test_when_every_reply_is_bad_the_model_stays(fault):
     loss = meddled(*BAD[fault], devices=(0, 1, 2)).rounds.loss

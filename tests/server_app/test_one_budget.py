@@ -102,14 +102,14 @@ def test_no_device_exceeds_its_budget(method, tap, tmp_path):
         )
 
     tap(tapped)
-    least = 1800 if method in FIXED else 400
+    least = 1900 if method in FIXED else 450
     budgets = least, least + 13, least + 40
     result = run(*budgets)
     assert result.devices.sign_received.all() and not result.summary["energy_j"]
     sizes = np.array([sent[device] for device in range(3)]).T
     assert len(sizes) == 3 and (sizes <= budgets).all()
     if method not in FIXED:  # All that is left is the room of a report, which is alike for all.
-        assert np.ptp(budgets - sizes) == 0 and (budgets - sizes).max() < 89
+        assert (3 * 8 * (budgets - sizes) == result.rounds.report_bits[0]).all()
 
 
 @pytest.mark.parametrize("lossless", ["channel=ideal", "channel.reference_gain_db=60"])

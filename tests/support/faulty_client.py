@@ -10,8 +10,6 @@ from flwr.clientapp import ClientApp
 
 from spfl.client_app import device, node
 from spfl.codecs.layout import Layout
-from spfl.protocol.flower import as_model
-from spfl.protocol.messages import Request
 
 FAULTS = {
     (1, "train", 1): "raise",
@@ -44,11 +42,12 @@ app = ClientApp(mods=[sabotage])
 
 @app.train()
 def train(message, context):
-    def report(memory, body):
-        layout = Layout(model := as_model(message.content["arrays"]), [])
-        update = device.Update(np.full(layout.length, 1e-3, np.float32), {}, 1, 1, None)
-        return device.report(memory, Request(*body), model, layout, update)
+    def work(asked):
+        def report(memory, request):
+            layout = Layout(asked.model, [])
+            update = device.Update(np.full(layout.length, 1e-3, np.float32), {}, 1, 1, None)
+            return device.report(memory, request, asked.model, layout, update)
 
-    if (step := node.step_of(message)) == "hello":
-        return node.introduce(message, context)
-    return node.answer(message, context, node.WITHOUT_MODEL.get(step, report))
+        return node.answer(message, context, asked, node.WITHOUT_MODEL.get(asked.step, report))
+
+    return node.serve(message, context, work)

@@ -1,0 +1,161 @@
+"""The server's side of a coded downlink: which copy each device holds, and what it is sent."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from spfl.channel.vectors import Values
+from spfl.codecs import model_copy
+from spfl.codecs.model_copy import Copy, Packet
+from spfl.errors import SettingError
+from spfl.protocol import wire
+from spfl.protocol.messages import Model, News
+from spfl.strategy.round.stream import Stream, model_bytes
+
+_FRAMING = 80
+"""The most bytes of a round's messages to a device, but for packets, reference and order."""
+_ORDER_NUMBER, _REFERENCE_NUMBER = 9, 4
+# Before a method has planned, it is taken to need this many numbers of each kind.
+_USUAL_ORDER, _USUAL_REFERENCE = 5, 8
+_NO_LIMIT = 2**62
+# Each stream costs the server a copy, so budgets within this factor share that of the smallest.
+_ALIKE = 1.25
+
+
+class Cost(NamedTuple):
+    """The bytes that went down to one device in a round."""
+
+    own: int
+    """What was for this device alone: its acknowledgement, reference and order."""
+    model: int
+    """The model, or as much of its news as the budget holds."""
+    catch_up: int = 0
+    """What it was sent beyond its budget, to catch up or to mend its copy."""
+    first_model: int = 0
+
+
+@dataclass
+class _Unbilled:
+    """What a device has been sent since the last round's record."""
+
+    held_before: tuple[int, int] | None
+    packets: int = 0
+    copies: int = 0
+
+
+class Downlink:
+    """A stream for each size of budget, and the server's view of the devices' copies."""
+
+    def __init__(self, budgets: Values, from_seed: bool) -> None:
+        """`from_seed` says that the devices can make the first round's model themselves."""
+        self._from_seed, self._round = from_seed, 0
+        self._streams: dict[int, Stream] = {}
+        self._held: dict[int, tuple[int, int]] = {}
+        """For each device that has been sent a copy: the stream's budget, and its packets."""
+        self._unbilled: dict[int, _Unbilled] = {}
+        self._order = self._reference = 0
+        """The most numbers in any order, and in any reference, so far."""
+        self.share_out(budgets)
+
+    def share_out(self, budgets: Values) -> None:
+        """Give each device the stream that its budget holds."""
+        self._budgets = np.minimum(budgets, _NO_LIMIT).astype(np.int64)
+        sizes: list[int] = []
+        for budget in np.unique(self._budgets).tolist():
+            sizes += [budget] * (not sizes or budget > _ALIKE * sizes[-1])
+        self._sizes = sizes
+        self._size_of = np.array(sizes)[np.searchsorted(sizes, self._budgets, "right") - 1]
+
+    def make_room(self, order: int = 0, reference: int = 0) -> None:
+        """Leave room from now on for an order, and a reference, of so many numbers."""
+        self._order, self._reference = max(self._order, order), max(self._reference, reference)
+
+    def refuse_unfit(self, budgets: Values, uncoded: Iterable[Values]) -> None:
+        """Raise an error if a budget cannot hold the shortest packet beside these arrays."""
+        reference = max(self._reference, _USUAL_REFERENCE)
+        exact = sum(array.nbytes + model_copy.ARRAY_FRAMING for array in uncoded)
+        needed = (
+            _header(max(self._order, _USUAL_ORDER), reference) + model_copy.LEAST_PACKET + exact
+        )
+        if (budget := budgets.min()) >= needed:
+            return
+        whose = "channel." if budget == budgets.max() else f"device {budgets.argmin()}'s "
+        parts = [f"{exact} are for uncoded arrays"] * bool(exact)
+        long = [f"{_REFERENCE_NUMBER * reference} are for the method's reference"]
+        parts += long * (reference > _USUAL_REFERENCE)
+        raise SettingError(
+            f"A header and the shortest packet do not fit {whose}downlink_bytes={budget:.0f}. "
+            f"The smallest budget that works is {needed} bytes"
+            + f", of which {' and '.join(parts)}" * bool(parts)
+            + "."
+        )
+
+    def advance(self, number: int, model: Model, uncoded: list[int]) -> None:
+        """Make this round's packets, once. After that, only follow a change of what is coded."""
+        streams, fresh, self._round = {}, number != self._round, number
+        for size in self._sizes:
+            if (stream := self._streams.get(size)) is None:
+                copy = Copy.of(model, uncoded)
+                stream = Stream(copy, copy, self._from_seed and number == 1)
+            elif stream.copy.uncoded != uncoded:
+                stream.append(wire.pack(Packet(b"", {}, uncoded)))
+            if fresh and size in self._streams:
+                stream.append(stream.copy.packet_towards(model, size - self._own_bytes))
+            streams[size] = stream
+        self._streams = streams
+
+    def copy_of(self, device: int) -> Copy:
+        """The copy that a device holds once it has this round's news."""
+        return self._streams[int(self._size_of[device])].copy
+
+    def news(self, device: int, whole: bool = False) -> News:
+        """What brings a device up to date. With `whole`, what it was thought to hold is wrong."""
+        stream, held = self._streams[size := int(self._size_of[device])], self._held.get(device)
+        packets = held[1] if held and held[0] == size else 0 if stream.seeded else None
+        news = stream.news(None if whole else packets)
+        bill = self._unbilled.setdefault(device, _Unbilled(held))
+        bill.packets += sum(map(len, news.packets))
+        bill.copies += len(news.start or b"")
+        self._held[device] = size, stream.copy.packets
+        return news
+
+    def bill(self, unreached: Collection[int]) -> dict[int, Cost]:
+        """What each device has been sent. Those `unreached` are taken to have got none of it."""
+        costs, own = {}, self._own_bytes
+        for device, bill in self._unbilled.items():
+            within = min(bill.packets, int(self._budgets[device]) - own)
+            first = min(bill.copies, model_bytes(self.copy_of(device))) * (not bill.held_before)
+            costs[device] = Cost(own, within, bill.packets - within + bill.copies - first, first)
+            if device in unreached:
+                costs[device] = Cost(own, within)
+                del self._held[device]
+                self._held |= {device: bill.held_before} if bill.held_before else {}
+        self._unbilled = {}
+        return costs
+
+    def state(self) -> dict[str, Values]:
+        """All that a checkpoint needs of the downlink."""
+        state = {"counts": np.array([self._round, self._order, self._reference])}
+        state["held"] = np.array([[d, *held] for d, held in self._held.items()]).reshape(-1, 3)
+        for size, stream in self._streams.items():
+            state |= {f"{size}/{name}": array for name, array in stream.state().items()}
+        return state
+
+    def restore(self, state: Mapping[str, Values], names: list[str]) -> None:
+        """The inverse of `state`, for a model whose arrays have these names."""
+        self._round, self._order, self._reference = state["counts"].tolist()
+        self._held = {device: (size, packets) for device, size, packets in state["held"].tolist()}
+        parts: dict[int, dict[str, Values]] = {}
+        for size, _, name in (name.partition("/") for name in state if "/" in name):
+            parts.setdefault(int(size), {})[name] = state[f"{size}/{name}"]
+        self._streams = {size: Stream.restored(part, names) for size, part in parts.items()}
+
+    @property
+    def _own_bytes(self) -> int:
+        return _header(self._order, self._reference)
+
+
+def _header(order: int, reference: int) -> int:
+    return _FRAMING + _ORDER_NUMBER * order + _REFERENCE_NUMBER * reference

@@ -1,0 +1,53 @@
+"""What the server keeps, as a checkpoint's arrays. Each owner has a prefix of its own."""
+
+import ast
+from collections.abc import Mapping
+
+import numpy as np
+
+from spfl.channel.vectors import Values
+from spfl.conf.fields import builtin
+from spfl.protocol.messages import Model
+from spfl.strategy.round.cohort import Cohort
+from spfl.strategy.round.device_states import DeviceStates
+from spfl.strategy.round.server import Server
+
+_BUDGETS = ("budgets/uplink", "budgets/downlink")
+
+
+def state_of(server: Server) -> dict[str, Values]:
+    """What a checkpoint needs of the server, beside the model."""
+    own, budgets = server.method.state.items(), zip(_BUDGETS, server.announced, strict=True)
+    return (
+        _under("method/", {key: array for key, array in own if isinstance(key, str)})
+        # A key such as a device's number must come back as a number.
+        | _under("keyed/", {repr(builtin(k)): a for k, a in own if not isinstance(k, str)})
+        | _under("optimiser/", server.optimiser.state)
+        | _under("downlink/", server.downlink.state() if server.downlink else {})
+        | {name: np.array(list(given.items())) for name, given in budgets if given}
+    )
+
+
+def state_of_devices(server: Server, cohort: Cohort) -> dict[str, Values]:
+    """The devices' part of a checkpoint. It can be fetched only between rounds."""
+    return _under("devices/", server.device_states.collect(cohort))
+
+
+def restore(server: Server, state: Mapping[str, Values], model: Model) -> None:
+    """Load a checkpoint's arrays into the server."""
+    up, down = (dict(state[name].tolist()) if name in state else {} for name in _BUDGETS)
+    server.adopt_budgets((up, down), model)
+    if server.downlink and (saved := _part("downlink/", state)):
+        server.downlink.restore(saved, list(model))
+    keyed = {ast.literal_eval(key): array for key, array in _part("keyed/", state).items()}
+    server.method.state = _part("method/", state) | keyed
+    server.optimiser.state = _part("optimiser/", state)
+    server.device_states = DeviceStates(_part("devices/", state))
+
+
+def _under(prefix: str, arrays: Mapping[str, Values]) -> dict[str, Values]:
+    return {f"{prefix}{name}": array for name, array in arrays.items()}
+
+
+def _part(prefix: str, arrays: Mapping[str, Values]) -> dict[str, Values]:
+    return {n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)}
