@@ -14,7 +14,7 @@ from spfl.codecs import uncoded
 from spfl.codecs.base import Acknowledgement, Codec, Numbers, State, described_codec
 from spfl.codecs.layout import Layout
 from spfl.protocol import wire
-from spfl.protocol.messages import Model, Order, Packets, Report, Request
+from spfl.protocol.messages import ON_DISK, Model, Order, Packets, Report, Request
 
 
 class Memory(NamedTuple):
@@ -48,7 +48,8 @@ def starting_memory(memory: Memory, request: Request) -> Memory:
     It starts empty until the server acknowledges that the device holds a state.
     """
     if request.saved is not None:
-        return Memory(**wire.unpack(request.saved))
+        elsewhere = request.saved.startswith(ON_DISK)  # It then counts as restarted.
+        return Memory() if elsewhere else Memory(**wire.unpack(request.saved))
     return Memory() if request.ack is None else memory
 
 

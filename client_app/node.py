@@ -1,11 +1,12 @@
 """A device behind Flower: its messages in envelopes, and what it keeps in the node's context."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from flwr.app import ConfigRecord, Context, Message, RecordDict
 
-from spfl.client_app import device
+from spfl.client_app import device, state_folder
 from spfl.client_app.device import Memory
 from spfl.codecs.model_copy import Copy, caught_up
 from spfl.protocol import flower, notes, wire
@@ -51,8 +52,15 @@ def serve(message: Message, context: Context, work: Callable[[Opened], Message])
 
 def answer(message: Message, context: Context, asked: Opened, step: Step) -> Message:
     """Call one of the device's functions with the node's memory, and reply with its result."""
-    held = kept(context, _MEMORY)
-    found, memory = step(Memory(*wire.unpack(held)) if held else Memory(), asked.body)
+    held, body = kept(context, _MEMORY), asked.body
+    named = context.node_config.get(flower.STATE_DIR)
+    folder = None if named is None else Path(str(named)).expanduser()
+    if folder and isinstance(body, Request) and body.saved:
+        body = body._replace(saved=state_folder.fetched(folder, body.saved))
+    found, memory = step(Memory(*wire.unpack(held)) if held else Memory(), body)
+    if folder and asked.step == SAVE and found:
+        series = f"{context.run_id}-{context.node_config[flower.PARTITION_ID]}"
+        found = state_folder.put(folder, series, asked.number, found)
     keep(context, _MEMORY, wire.pack(memory))
     return _reply(message, asked.step, found)
 

@@ -94,9 +94,9 @@ class Run:
             log(WARNING, "%s", line)
         self._record = record
         if settings.diagnostics:
-            figures = diagnose(
-                self._server, self._cohort, record, settings.diagnostics != "estimate"
-            )
+            # The theorem is about gradients at the server's model, and not at a copy of it.
+            theorem = settings.diagnostics != "estimate" and self._server.downlink is None
+            figures = diagnose(self._server, self._cohort, record, theorem)
         row = recorder.row(record, time.perf_counter() - started) | figures
         last = self._is_last(number, row["clock_s"])
         row |= self._assess(record.model, row, last or is_tested(settings, number))
@@ -151,8 +151,11 @@ class Run:
             raise self._diverged(self._last.model, self._last.round)
         for table in self._recorder.tables.values():
             table.sync()
-        state = self._last.state | saving.state_of_devices(self._server, self._cohort)
-        replace(self._last, state=state).save(self.path / CHECKPOINT)
+        fetched = saving.state_of_devices(self._server, self._cohort)
+        if fetched and self._server.link.metered:
+            self._recorder.count_checkpoint(sum(array.nbytes for array in fetched.values()))
+        state = self._last.state | fetched
+        replace(self._last, state=state, totals=self._recorder.totals).save(self.path / CHECKPOINT)
         self._saved = self._last.round
 
     def _ended_by(self, error: SpflError) -> SpflError:

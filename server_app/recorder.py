@@ -39,6 +39,10 @@ class Recorder:
         self.tables[ROUNDS].append([row])
         self.totals, self._last = tables.added(self.totals, row)[0], record
 
+    def count_checkpoint(self, size: int) -> None:
+        """Add the bytes of the devices' states, which a checkpoint has fetched past the budget."""
+        self.totals["checkpoint_bits"] = self.totals.get("checkpoint_bits", 0) + 8 * size
+
     def finish(
         self, settings: Settings, server: Server, model: bytes, facts: dict[str, Any]
     ) -> dict[str, Any]:

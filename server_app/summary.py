@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from spfl.conf.schema import Settings
 from spfl.store.folder import PICTURE
-from spfl.store.tables import WAY_DOWN
+from spfl.store.tables import ON_A_BUDGET, WAY_DOWN
 from spfl.strategy.round.ledger import FAULTS, Record
 from spfl.strategy.round.server import Server
 
@@ -78,7 +78,7 @@ def figures(settings: Settings, totals: dict[str, float]) -> dict[str, Any]:
         "bits": int(totals["bits"] + totals["report_bits"]),
         "uplink_bits": int(totals["bits"] + totals["report_bits"]),
         **{name: _whole(totals.get(name, math.nan)) for name in WAY_DOWN},
-        **({"fedavg_bits": int(totals["fedavg_bits"])} if totals.get("fedavg_bits") else {}),
+        **{name: int(totals[name]) for name in ON_A_BUDGET if totals.get("fedavg_bits")},
         "allocation_s": totals["allocation_s"],
         "wall_s": totals["wall_s"],
         "solver_failures": int(totals["solver_failures"]),
@@ -150,10 +150,14 @@ def _radio(summary: dict[str, Any]) -> list[str]:
 
 def _bytes(summary: dict[str, Any]) -> list[str]:
     both = summary["uplink_bits"] + sum(summary[name] for name in WAY_DOWN)
+    fetched = summary["checkpoint_bits"] / 8e6
     return [
-        f"Uplink    {summary['uplink_bits'] / 8e6:.4g} MB",
+        f"Uplink    {summary['uplink_bits'] / 8e6:.4g} MB"
+        + f", and {fetched:.4g} MB for checkpoints, which a node's state-dir saves"
+        * (fetched > 0.1),
         _downlink(summary, 8e6, "MB"),
-        f"Saving    FedAvg's models would take {summary['fedavg_bits'] / both:.3g} times as much",
+        f"FedAvg    {summary['fedavg_bits'] / 8e6:.4g} MB in as many rounds, which is "
+        f"{summary['fedavg_bits'] / both:.3g} times these rounds' bytes",
     ]
 
 

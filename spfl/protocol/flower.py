@@ -40,7 +40,7 @@ CLIPPING_NORM = "clipping_norm"
 # A node's settings, as Flower's simulation engine names them.
 PARTITION_ID = "partition-id"
 NUM_PARTITIONS = "num-partitions"
-DATA_ROOT = "data-root"
+DATA_ROOT, STATE_DIR = "data-root", "state-dir"
 BUDGETS = ("uplink-bytes", "downlink-bytes")
 
 

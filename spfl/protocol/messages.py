@@ -27,6 +27,9 @@ SAVE = "save"
 LOSS = "loss"
 """Answer with the model's loss on all of its examples, for diagnostics."""
 
+ON_DISK = b"on disk: "
+"""The start of a saved state that is only the name of a file on the device."""
+
 
 class News(NamedTuple):
     """Under a coded downlink: what brings a device's copy of the model up to date."""

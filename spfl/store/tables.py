@@ -30,11 +30,12 @@ NOTES = ("objective", "lower_bound", "optimality_gap", "solver_failures")
 _DIAGNOSTICS = "gradient_energy estimate_error estimate_bias estimate_cosine loss_change bound"
 _IN_SUMMARY = ("rounds", "metrics", "method", "seed", "data", "kind", "sign_loss", "modulus_loss")
 WAY_DOWN = ("downlink_bits", "catch_up_bits", "first_model_bits")
+ON_A_BUDGET = ("fedavg_bits", "checkpoint_bits")
 _SUMMED = (
     *("time_s", "energy_j", "bits", "report_bits", "allocation_s", "wall_s", "solver_failures"),
     *("signs_sent", "signs_lost", "moduli_sent", "moduli_lost"),
     *("devices", "timeout", "error", "rejected", "restarted", "left_out", "signs_expected"),
-    *("downlink_s", "compute_s", "compute_j", *WAY_DOWN, "fedavg_bits"),
+    *("downlink_s", "compute_s", "compute_j", *WAY_DOWN, *ON_A_BUDGET),
 )
 
 

@@ -1,6 +1,7 @@
 """The coded downlink and the lean wire, from the bytes of Flower's messages."""
 
 import re
+import shutil
 from collections import Counter
 
 import numpy as np
@@ -215,6 +216,25 @@ def test_a_resumed_run_has_the_model_of_an_unbroken_one(method, run):
     assert sha(resumed) == sha(unbroken)
     same = resumed.summary["catch_up_bits"] == unbroken.summary["catch_up_bits"]
     assert same == (run is spfl.run)  # Flower's nodes begin a new run without their copies.
+
+
+def test_nodes_that_keep_their_checkpoints_send_only_names_and_resume_from_them(tmp_path):
+    def run(*words, out="kept"):
+        return through_flower(*words, out=out, grid=Watched(configs=[{"state-dir": "own"}] * 3))
+
+    words = *WORDS, *BUDGET, "checkpoint_every=2"
+    unbroken, kept = spfl.run(*words), run(*words, "rounds=6")
+    assert kept.summary["checkpoint_bits"] / 8 < 1000
+    assert unbroken.summary["checkpoint_bits"] / 8 > MODEL_BYTES * 3 * 5
+    files = sorted((tmp_path / "own").iterdir())
+    assert len(files) == 2 * 3
+    for name in ("elsewhere", "damaged"):
+        shutil.copytree("kept", name)
+    assert spfl.run("resume=true", "rounds=7", out="elsewhere").summary["restarted"] == 3
+    files[-1].write_bytes((whole := files[-1].read_bytes())[:-1])
+    assert run("resume=true", "rounds=7", out="damaged").summary["restarted"] == 1
+    files[-1].write_bytes(whole)
+    assert sha(run("resume=true", "rounds=10")) == sha(unbroken)
 
 
 def test_nodes_have_budgets_of_their_own_as_from_a_cell_file_and_a_checkpoint_keeps_them(tmp_path):
