@@ -29,6 +29,7 @@ nav:
   - Concepts:
       - A round: round.md
       - The radio: radio.md
+      - The coded downlink: downlink.md
       - The methods: methods.md
       - The paper: paper.md
       - Allocation: allocation.md
