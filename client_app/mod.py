@@ -30,7 +30,10 @@ def uplink_mod(message: Message, context: Context, call_next: ClientAppCallable)
     for config in message.content.config_records.values():
         if flower.NEWS in config:
             packed: Any = config.pop(flower.NEWS)
-            copy = node.followed(context, News(*wire.unpack(packed)))
+            try:
+                copy = node.followed(context, News(*wire.unpack(packed)))
+            except node.Lacking:
+                raise ValueError("this node has lost its model until it next trains") from None
             [name] = message.content.array_records
             message.content[name] = flower.as_record(copy.model)
             break

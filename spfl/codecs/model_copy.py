@@ -10,18 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spfl.channel.vectors import Vector
+from spfl.channel.vectors import Vector, squared_norm
 from spfl.codecs import shared_basis, sparse, uncoded
 from spfl.codecs.basis import Basis, Shapes, sides_of
 from spfl.codecs.layout import Layout
 from spfl.protocol import wire
 from spfl.protocol.messages import Model, News
 
-FRAMING = 18
+FRAMING = 20
 """The bytes of a packet beside its code and its exact arrays."""
 ARRAY_FRAMING = 8
 """The bytes of an exact array beside its values."""
-LEAST_PACKET = FRAMING + sparse.HEAD + 4
+_LEAST_CODE, _PLACE_BYTES = sparse.HEAD + 4, 3
+LEAST_PACKET = FRAMING + _LEAST_CODE
 
 _FIRST_EDITIONS, _EDITION_EVERY = (1, 2, 4), 8
 
@@ -33,6 +34,8 @@ class Packet(NamedTuple):
     """A sparse packet of coordinates. It is empty if all that changed is among the exact arrays."""
     arrays: dict[int, bytes]
     """The arrays that are sent exactly, by place."""
+    floored: list[int]
+    """The arrays that have no negative value on the server, and must get none by coding."""
     uncoded: list[int] | None = None
     """With this, the copy only starts to learn afresh, with these arrays uncoded."""
 
@@ -89,11 +92,18 @@ class Copy(NamedTuple):
         behind = layout.join(model) - layout.join(self.model)
         everything, room = exactly(list(range(len(arrays))))
         if room >= 0 or not np.isfinite(behind).all() or not behind.any():
-            return wire.pack(Packet(b"", everything))
+            return wire.pack(Packet(b"", everything, []))
         found, room = exactly(layout.uncoded)
-        room = room if room >= LEAST_PACKET - FRAMING else size - FRAMING
+        floored = [
+            place
+            for place, where in zip(layout.coded, layout.slices, strict=True)
+            if 0 <= wanted[place].min() < 2 * squared_norm(behind[where]) ** 0.5
+        ]
+        room = room if room >= _LEAST_CODE else size - FRAMING
+        floored = floored[: (room - _LEAST_CODE) // _PLACE_BYTES]
+        room -= _PLACE_BYTES * len(floored)
         coordinates = sparse.significant(self._basis(layout)[1].forward(behind))
-        return wire.pack(Packet(sparse.encode(coordinates, room), found))
+        return wire.pack(Packet(sparse.encode(coordinates, room), found, floored))
 
     def after(self, packed: bytes) -> "Copy":
         """The copy after one more packet."""
@@ -110,6 +120,8 @@ class Copy(NamedTuple):
             coordinates = np.zeros(layout.length, np.float32)
             coordinates[places] = values
             model |= layout.split(before + basis.inverse(coordinates))
+            for name in (layout.names[place] for place in packet.floored):
+                model[name] = np.where(model[name] < 0, np.zeros_like(model[name]), model[name])
         else:
             move = layout.join(model) - before
             coordinates = basis.forward(move if np.isfinite(move).all() else np.zeros_like(move))

@@ -100,7 +100,7 @@ class Downlink:
                 copy = Copy.of(model, uncoded)
                 stream = Stream(copy, copy, self._from_seed and number == 1)
             elif stream.copy.uncoded != uncoded:
-                stream.append(wire.pack(Packet(b"", {}, uncoded)))
+                stream.append(wire.pack(Packet(b"", {}, [], uncoded)))
             if fresh and size in self._streams:
                 stream.append(stream.copy.packet_towards(model, size - self._own_bytes))
             streams[size] = stream

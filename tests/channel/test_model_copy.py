@@ -105,6 +105,15 @@ def test_a_learnt_basis_lets_a_short_packet_keep_up():
     assert np.linalg.norm(copies[-1].model["w"] - model["w"]) < 0.05 * np.linalg.norm(model["w"])
 
 
+def test_an_array_without_negative_values_gets_none_in_the_copy():
+    rng = np.random.default_rng(0)
+    copy = Copy.of({"variance": np.ones((30, 30), "f4")}, [])
+    for _ in range(20):
+        wanted = {"variance": rng.random((30, 30), "f4") ** 8}
+        copy = copy.after(copy.packet_towards(wanted, 300))
+        assert copy.model["variance"].min() >= 0
+
+
 def test_a_copy_catches_up_from_any_packet_and_a_wrong_bit_anywhere_is_caught():
     copies, packets, _ = followed(12, 300)
     news, right = News(None, 3, packets[3:], copies[-1].checksum()), copies[-1].packed()
