@@ -29,8 +29,8 @@ _COLUMNS = {
 # A cell file may leave these out. A title that only hints at one would be passed over in silence.
 _HINTS = {
     "power_dbm": "pow|dbm",
-    "uplink_bytes": "^(up|ul|uplink|upload|budget)$|(^|_)(up|ul_).*(byte|budget|bit|[km]b)",
-    "downlink_bytes": "^(down|dl|downlink|download)$|(^|_)(down|dl_).*(byte|budget|bit|[km]b)",
+    "uplink_bytes": "^(uplink|budget)$|(^|_)(up|ul_).*(bytes?|budget|bits|[km]b)$",
+    "downlink_bytes": "^downlink$|(^|_)(down|dl_).*(bytes?|budget|bits|[km]b)$",
 }
 
 
@@ -44,9 +44,9 @@ def read_cell(path: str, default_power_dbm: float, radio: bool = True) -> Cell:
         table, rows = _parsed(text, "device", *["distance_m"] * radio)
         if not 0 < len(rows) <= MAX_DEVICES:
             raise ValueError(f"it lists {len(rows) or 'no'} devices; give 1 to {MAX_DEVICES:,}")
-        columns = {name: _optional(table, name) for name in ("uplink_bytes", "downlink_bytes")}
+        columns = {n: _optional(table, n, not radio) for n in ("uplink_bytes", "downlink_bytes")}
         if radio:
-            power = _optional(table, "power_dbm")
+            power = _optional(table, "power_dbm", expected=True)
             power = np.full(len(rows), np.nan) if power is None else power
             columns["power_dbm"] = np.where(np.isnan(power), default_power_dbm, power)
             columns["distance_m"] = rows.distance_m.to_numpy()
@@ -105,13 +105,16 @@ def _is_radio(table: Any) -> bool:
     return "distance_m" in map(plain_name, table.cells)
 
 
-def _optional(table: Any, column: str) -> Values | None:
-    """The numbers of a column that may have empty cells, which are NaN; None if it is not there."""
+def _optional(table: Any, column: str, expected: bool) -> Values | None:
+    """The numbers of a column that may have empty cells, which are NaN; None if it is not there.
+
+    If it is `expected`, one that seems meant for it under another title is refused.
+    """
     names = [*map(plain_name, table.cells)]
     if column in names:
         return _checked(table, column, may_be_empty=True)
     for name in names:
-        if re.search(_HINTS[column], name):
+        if expected and re.search(_HINTS[column], name):
             unit = "dBm" if column == "power_dbm" else "bytes a round"
             raise ValueError(f"the column {name} is not read; name it {column}, in {unit}")
     return None

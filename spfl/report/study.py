@@ -121,7 +121,7 @@ def describe(pairs: Pairs) -> str:
 def shown(value: Any) -> str:
     """A value as it would be typed."""
     if isinstance(value, float):
-        return f"{value:.10g}"
+        return "null" if math.isnan(value) else f"{value:.10g}"  # A table holds null as NaN.
     return value if isinstance(value, str) else json.dumps(value)
 
 

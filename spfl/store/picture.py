@@ -84,7 +84,8 @@ def run_figure(path: Path, title: str, classifies: bool) -> Figure:
     draw_curve(0, curve["round"], "Round").set_title(title, parse_math=False)
     if len(devices) and devices.distance_m.isna().all():  # Only a budget has no distances.
         draw_curve(1, curve.total_bytes / 1e6, BOTH_WAYS)
-        up = (devices.sign_bits + devices.modulus_bits) / 8
+        report_bits = (curve.report_bits / curve.devices.clip(lower=1)).median()
+        up = (devices.sign_bits + devices.modulus_bits + report_bits) / 8
         draw_bytes(figure.add_subplot(grid[2]), up, devices.downlink_bits / 8)
         return figure
     draw_cell(figure, grid[1], devices.distance_m, devices.sign_received, "Signs that arrived")

@@ -53,8 +53,9 @@ def test_a_report_counts_both_directions_and_shows_no_radio():
     assert "MB, up and down" in page and "channel.downlink_bytes" in page
     assert not any(word in page for word in ("Joules", "Seconds", "power_dbm", "by distance"))
     assert "energy_j" not in pd.read_csv("s/results.csv")
-    labels = [axes.get_xlabel() for axes in run_figure(Path("s/200"), "", True).axes]
-    assert labels == ["Round", "Sent up and down (MB)", "Device"]
+    panels = run_figure(Path("s/200"), "", True).axes
+    assert [axes.get_xlabel() for axes in panels] == ["Round", "Sent up and down (MB)", "Device"]
+    assert panels[2].lines[0].get_ydata().tolist() == [200, 200]
 
 
 def test_a_comparison_frees_its_ceiling_from_the_uplink_alone(monkeypatch, no_figures):

@@ -42,8 +42,7 @@ def test_the_plan_of_a_budget_has_the_bytes_and_the_saving_but_no_radio(capsys, 
     ways, said = planned_bytes(
         capsys, *words, "channel.uplink_bytes=300", "channel.downlink_bytes=500"
     )
-    run = spfl.run(*TINY, *words, "channel.uplink_bytes=300", rounds=1)
-    assert ways["Up"][0] == run.summary["bits"] / 8 / 3
+    assert ways["Up"] == (300, "24.1 times fewer")
     assert ways["Down"] == (1000, "7.2 times fewer")  # The model has 1,810 values.
     assert "Devices 0, 1:" in said and "distance" not in said and (tmp_path / "plan.png").exists()
 

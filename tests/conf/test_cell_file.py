@@ -84,6 +84,8 @@ def test_a_radio_takes_a_budget_for_the_downlink_alone(tmp_path):
     assert budgets(tmp_path, text, name="wireless", downlink_bytes=400) == [None, [900, 400]]
     with pytest.raises(SpflError, match="Add channel=budget"):
         budgets(tmp_path, text.replace(",,900", ",50,900"), name="wireless")
+    notes = "device,distance_m,upload_mb,download_mbps\n0,5,3,20\n"
+    assert budgets(tmp_path, notes, name="wireless") == [None, None]
     assert budgets(tmp_path, PLAIN, uplink_bytes=70) == [[70, 70], None]
 
 

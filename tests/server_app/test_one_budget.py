@@ -1,5 +1,7 @@
 """What holds for every method: one power, band and deadline, and one bill for time and energy."""
 
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -110,6 +112,21 @@ def test_no_device_exceeds_its_budget(method, tap, tmp_path):
     assert len(sizes) == 3 and (sizes <= budgets).all()
     if method not in FIXED:  # All that is left is the room of a report, which is alike for all.
         assert (3 * 8 * (budgets - sizes) == result.rounds.report_bits[0]).all()
+
+
+@pytest.mark.parametrize("method", ["spfl_plus", "dds"])
+def test_the_smallest_budget_that_is_named_has_room_for_the_buffers(method):
+    def run(size):
+        words = "model._target_=odd_models.Awkward", "devices=2", "rounds=2", "channel=budget"
+        words += "train.learning_rate=1e-4", f"channel.uplink_bytes={size}"
+        return spfl.run(*words, method=method, workers=1)
+
+    with pytest.raises(spfl.SpflError, match="uncoded arrays") as refusal:
+        run(1)
+    least = int(re.search(r"(\d+) bytes", str(refusal.value))[1])
+    assert run(least).summary["uplink_bits"] == 8 * least * 2 * 2
+    with pytest.raises(spfl.SpflError, match=f" {least} bytes"):
+        run(least - 1)
 
 
 @pytest.mark.parametrize("lossless", ["channel=ideal", "channel.reference_gain_db=60"])

@@ -75,8 +75,8 @@ def test_a_nodes_budget_replaces_the_runs_but_not_a_smaller_one_of_the_cell_file
 
 @pytest.mark.parametrize("kind", SIZING)
 def test_a_method_fills_unlike_budgets_and_loses_nobody(kind, tmp_path):
-    strategy, _ = replays(kind, GRADIENTS, 1, channel=unlike(tmp_path, 93, 411, 987))
-    assert spent(strategy) == [93, 411, 987]
+    strategy, _ = replays(kind, GRADIENTS, 1, channel=unlike(tmp_path, 163, 411, 987))
+    assert spent(strategy) == [163, 411, 987]
     assert column(strategy, "q").all() and column(strategy, "sign_received").all()
 
 
@@ -84,7 +84,7 @@ def test_a_method_fills_unlike_budgets_and_loses_nobody(kind, tmp_path):
 def test_more_bytes_leave_less_error(kind):
     """Also between two whole numbers of bits a value, where padding would gain nothing."""
     errors = []
-    for size in (120, 300, 400, 600, 900):
+    for size in (200, 400, 500, 700, 1000):
         _, estimates = replays(kind, GRADIENTS, 3, channel=budget(size))
         errors.append(((estimates - GRADIENTS.mean(axis=0)) ** 2).sum())
     assert (np.array(errors[1:]) < 0.9 * np.array(errors[:-1])).all()
@@ -92,7 +92,7 @@ def test_more_bytes_leave_less_error(kind):
 
 @pytest.mark.parametrize("kind", UNBIASED)
 def test_unlike_budgets_leave_no_bias(kind, tmp_path):
-    vectors, channel = GRADIENTS[:, :400], unlike(tmp_path, 80, 130, 250)
+    vectors, channel = GRADIENTS[:, :400], unlike(tmp_path, 150, 200, 300)
     _, estimates = replays(kind, vectors, 200, [1, 2, 5], channel=channel)
     assert distance(estimates, np.average(vectors, axis=0, weights=[1, 2, 5])) < 1.4
 

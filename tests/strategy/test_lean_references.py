@@ -36,7 +36,7 @@ class Unreliable(Toy):
         return Answers({k: answer for k, answer in heard.items() if k not in lost}, lost)
 
 
-@pytest.mark.parametrize("channel", [CODED, {"name": "budget", "uplink_bytes": 90}], ids=str)
+@pytest.mark.parametrize("channel", [CODED, {"name": "budget", "uplink_bytes": 190}], ids=str)
 def test_a_device_subtracts_only_the_memory_that_the_server_adds(channel):
     """That is all that the lack of bias needs, whatever became of the device."""
     method = spfl.SPFLPlusStrategy(workers=1, channel=channel, server={"fraction": 0.7})
