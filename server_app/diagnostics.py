@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from spfl.channel.streams import Key
-from spfl.channel.vectors import inner, squared_norm
+from spfl.channel.vectors import Values, inner, squared_norm
 from spfl.protocol.messages import LOSS
 from spfl.strategy.allocation.bound import one_step_bound
 from spfl.strategy.round.cohort import Cohort
@@ -14,8 +14,13 @@ from spfl.strategy.round.server import Server
 from spfl.strategy.spfl import SPFLStrategy
 
 
-def diagnose(server: Server, cohort: Cohort, record: Record, theorem: bool) -> dict[str, float]:
-    """The diagnostic columns of a round. `theorem` adds both sides of Theorem 1."""
+def diagnose(
+    server: Server, cohort: Cohort, record: Record, state: dict[str, Values], theorem: bool
+) -> dict[str, float]:
+    """The diagnostic columns of a round that the method began in this `state`.
+
+    `theorem` adds both sides of Theorem 1.
+    """
     reports, allocation = record.planned.reported.reports, record.planned.allocation
     raw = [report.gradients for report in reports.values() if report.gradients]
     sizes = {len(vector) for sent in raw for vector in (sent.sent, sent.whole or sent.sent)}
@@ -29,7 +34,7 @@ def diagnose(server: Server, cohort: Cohort, record: Record, theorem: bool) -> d
 
     method, this_round, plan = server.method, allocation.round, allocation.plan
     admitted = [g for device, g in zip(reports, gradients, strict=True) if server.admitted[device]]
-    now, method.state = method.state, allocation.method_state
+    now, method.state = method.state, state
     try:  # E[ĝ] is that of the state from which the round began.
         expected = method.expectation(this_round, plan, admitted)
     finally:

@@ -89,6 +89,7 @@ class Run:
 
     def _round(self, number: int, play: Player) -> dict[str, float]:
         settings, recorder, started = self.settings, self._recorder, time.perf_counter()
+        before = dict(self._server.method.state) if settings.diagnostics else {}
         record, figures = play(number, self._last.model), {}
         for line in new_faults(self._record, record):
             log(WARNING, "%s", line)
@@ -96,7 +97,7 @@ class Run:
         if settings.diagnostics:
             # The theorem is about gradients at the server's model, and not at a copy of it.
             theorem = settings.diagnostics != "estimate" and self._server.downlink is None
-            figures = diagnose(self._server, self._cohort, record, theorem)
+            figures = diagnose(self._server, self._cohort, record, before, theorem)
         row = recorder.row(record, time.perf_counter() - started) | figures
         last = self._is_last(number, row["clock_s"])
         row |= self._assess(record.model, row, last or is_tested(settings, number))

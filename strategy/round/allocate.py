@@ -25,7 +25,6 @@ class Allocation:
     plan: Plan
     fade: Fade
     """The true fade, which the method does not see."""
-    method_state: dict[str, Values]
     seconds: float
     extra_bits: int
     codec: Codec
@@ -70,8 +69,7 @@ def allocation_for(
     plan = server.method.allocate(this_round)
     seconds = time.perf_counter() - started
     refuse_impossible(link, plan)
-    state = dict(server.method.state)
-    return Allocation(this_round, plan, fade, state, seconds, server.extra_bits, server.codec)
+    return Allocation(this_round, plan, fade, seconds, server.extra_bits, server.codec)
 
 
 def orders_of(server: Server, allocation: Allocation) -> dict[int, Order]:

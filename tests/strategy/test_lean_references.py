@@ -88,11 +88,12 @@ def test_spfl_plans_for_the_true_fill_without_sending_it(compensation):
     method = spfl.SPFLStrategy(workers=1, channel=channel, compensation=compensation)
     server, cohort = Server(method, MODEL, 3), Toy(lambda _: vectors, [1, 1, 1])
     for number in range(1, 13):
+        before = dict(method.state)
         allocation = play(server, cohort, number, MODEL).planned.allocation
     assert method.reference(0) is None
     told = spfl.SPFLStrategy(workers=1, compensation=compensation)
     Server(told, MODEL, 3)
-    method.state = told.state = allocation.method_state
+    method.state = told.state = before
     problem = method.problem(allocation.round)
     for k, vector in enumerate(vectors):
         fill = told.codec.compensation(told.reference(k), (vector**2).sum(), Key(0, 12, k))
