@@ -50,7 +50,7 @@ def parse(words: Iterable[str]) -> Overrides:
 def _value(key: str, text: str) -> Any:
     if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"":
         return text[1:-1]
-    if key in PATHS:
+    if key in (*PATHS, "partition.column"):
         return None if text == "null" else text
     if text.isidentifier() and text.lower() not in ("true", "false", "null", "inf", "nan"):
         return text
@@ -115,6 +115,8 @@ def _layered(
             values.setdefault(f"{group}.name", target if taken else name)
     if values.get("data._target_") and "data" not in chosen:
         chosen["data"] = "custom"
+    if values.get("partition.column") is not None and "partition" not in chosen:
+        chosen["partition"] = "natural"
     base = files(tuple(chosen.items()), tuple(config_dirs))
     # A YAML file's `tuned.METHOD.OPTION` sets an option for that method alone.
     tuned = f"tuned.{values.get('method.name', base.get('method.name'))}."

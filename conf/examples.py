@@ -1,9 +1,9 @@
 """The settings of the examples: where they come from, and how they are dealt out."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import ConfigDict, field_validator
+from pydantic import ConfigDict, field_validator, model_validator
 
 from spfl.conf.fields import Group, setting
 
@@ -11,12 +11,37 @@ from spfl.conf.fields import Group, setting
 class Partition(Group):
     """How the training set is dealt out."""
 
-    name: Literal["dirichlet", "iid"] = setting("dirichlet", "Label skew, or a plain shuffle")
+    name: Literal["dirichlet", "iid", "natural"] = setting(
+        "dirichlet", "Label skew, a plain shuffle, or a device for each user"
+    )
+    column: str | None = setting(
+        None, "The column or array that says whose each example is; null if folders do"
+    )
+    held_out: Literal["examples", "users"] = setting(
+        "examples", "What a split of users' data holds out: a part of each, or whole users"
+    )
     dirichlet: float | None = setting(0.5, "Lower is more skewed; null is IID", ge=1e-6, le=1e9)
     sizes: Literal["equal", "unequal"] = setting("equal", "`unequal` skews the shards' sizes too")
     samples_per_device: int | None = setting(
         None, "Use at most this many for each device, on average", "example", ge=1
     )
+
+    @field_validator("column", mode="before")
+    @classmethod
+    def _as_text(cls, value: Any) -> Any:
+        """A column's name as text, since pandas numbers the columns of an array."""
+        return str(value) if isinstance(value, int) else value
+
+    @model_validator(mode="after")
+    def _has_users(self) -> Self:
+        if self.held_out == "users" and not self.by_user:
+            raise ValueError("held_out=users needs partition=natural, or partition.column")
+        return self
+
+    @property
+    def by_user(self) -> bool:
+        """Whether the data says whose each example is, even if it is then dealt otherwise."""
+        return self.name == "natural" or self.column is not None
 
 
 def _is_standard(run: Mapping[str, Any]) -> bool:

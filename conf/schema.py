@@ -121,7 +121,7 @@ class Setup(Group):
     seed: int = setting(0, "Fixes the cell, data, model, batches and fading", ge=0, lt=2**63)
     devices: int | None = setting(
         None,
-        "K; null for the size of the cell file, trace or federation, or else 20",
+        "K; null for the data's users, the size of the cell file, trace or federation, or else 20",
         ge=1,
         le=MAX_DEVICES,
     )

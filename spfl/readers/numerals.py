@@ -9,9 +9,8 @@ import numpy as np
 from pandas import Series
 
 from spfl.channel.vectors import Values
+from spfl.readers.text import GAPS
 
-GAPS = frozenset(("", "na", "n/a", "nan", "null", "?", "#n/a", "<na>"))
-"""What stands for a missing value in any column, in lower case."""
 # These do so only among numbers. Among words, `-` or `none` is a category like any other.
 _NO_NUMBER = r"[-–—−.?*]+|[-+−]?(inf(inity)?|∞|nan)|none|nil|missing|unknown|n\.[ad]\.?|\\n|#.+[!?]"
 _SYMBOLS = "%$€£ "

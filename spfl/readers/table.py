@@ -24,6 +24,7 @@ class Table:
 
     def __init__(self, rows: pd.DataFrame, separator: str = ",", safeguards: bool = True) -> None:
         """Name the columns as pandas does. One that is there twice, cell for cell, counts once."""
+        self._separator = separator
         self.stated_units: dict[str, str] = {}  # From a row of units under the header.
         self.titles: dict[str, str] = {}  # As the header has them: perhaps empty, or shared.
         columns: dict[str, pd.Series] = {}
@@ -39,6 +40,20 @@ class Table:
         bare = {name: self._without_unit(name) for name in columns}
         self.numeric = [n for n in columns if numerals.holds_numbers(bare[n], safeguards)]
         self._mark = numerals.decimal_mark([bare[name] for name in self.numeric], separator)
+
+    @classmethod
+    def joined(cls, tables: dict[str, "Table"], safeguards: bool) -> "Table":
+        """One table of several files' rows, which are then indexed as `LINE of FILE`."""
+        first, model = next(iter(tables.items()))
+        frames, names = [], list(model.cells)
+        for file, table in tables.items():
+            if odd := set(map(plain_name, names)) ^ set(map(plain_name, table.cells)):
+                raise ValueError(f"only one of {first} and {file} has the column {min(odd)}")
+            own = [name if name in table.cells else table.named(name) for name in names]
+            lines = [f"{line} of {file}" for line in table.cells.index]
+            frames.append(pd.DataFrame(table.cells[own].to_numpy(), lines, names, object))
+        separator = ";" if any(table._separator == ";" for table in tables.values()) else ","
+        return cls(pd.concat(frames), separator, safeguards)
 
     def named(self, title: str) -> str:
         """The name of the column that a user calls `title`."""

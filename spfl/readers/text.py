@@ -11,6 +11,8 @@ from pathlib import Path
 
 from spfl.errors import SettingError
 
+GAPS = frozenset(("", "na", "n/a", "nan", "null", "?", "#n/a", "<na>"))
+"""What stands for a missing value in any column, in lower case."""
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?", re.IGNORECASE)
 
 

@@ -49,6 +49,8 @@ def fixed(values: Mapping[str, Any]) -> dict[str, Any]:
 def essentials(settings: Settings) -> dict[str, Any]:
     """The settings that decide a run's result and differ from their defaults."""
     values = dotted(settings.plain()) | {"devices": settings.devices or DEFAULT_DEVICES}
+    if settings.partition.name == "natural":  # The data decides, and only a stored run knows how.
+        del values["devices"]
     usual = plain(dotted(defaults(settings.method.target, settings.workdir)))
     deciding = plain(fixed(values)) | {"rounds": settings.rounds}
     return {n: v for n, v in sorted(deciding.items()) if n not in usual or v != usual[n]}
@@ -112,6 +114,8 @@ def origin(name: str, values: Mapping[str, Any]) -> dict[str, Any]:
     """The dotted settings that say where an input comes from. Runs that share them share it."""
     custom = values["data.name"] == "custom"
     data = ("data.", "task.name", *["workdir"] * (custom or values["data.name"] == "flwr"))
+    natural = values.get("partition.name") == "natural"
+    data += ("partition.column", *["partition.name"] * natural)  # They change how it is read.
     budgets_only = values.get("channel.name") == "budget"  # Its distances are not read.
     starts = {
         **dict.fromkeys(DATA, (*data, *["seed"] * custom)),

@@ -4,14 +4,16 @@ import numpy as np
 
 from spfl.channel.vectors import Values
 from spfl.conf.schema import Settings
-from spfl.readers.numerals import GAPS, is_number, refuse
+from spfl.readers.numerals import is_number, refuse
 from spfl.readers.table import Table
-from spfl.readers.text import naming, plain_name
-from spfl.workload import giveaways
+from spfl.readers.text import GAPS, naming, plain_name
+from spfl.workload import giveaways, users
 from spfl.workload.examples import Part, Parts, Reading, listed
 from spfl.workload.giveaways import Column
 
 OTHER_LABELS = frozenset(("labels", "class", "target"))  # For a table without a column `label`.
+OWNER = "owner of the file"
+"""The column that a table gains when it is joined from each user's files."""
 _MOST_CATEGORIES = 100
 _INFINITE = 1e150  # Its square overflows. Programs write the largest float for infinity.
 _UNREAD = "is in an unknown code page; save the file as UTF-8"
@@ -23,6 +25,7 @@ def encode(tables: dict[str, tuple[str, Table]], settings: Settings, reading: Re
     for split, (origin, table) in tables.items():
         with naming(f"Table {origin}"):
             rows, labels = _labelled(table, settings, reading)
+            rows, ids = _users(table, rows, split == "train", settings, reading)
             if "columns" in reading.schema:
                 found = [_column(rows, n, kinds, reading) for n, kinds in reading.schema["columns"]]
             else:
@@ -34,8 +37,25 @@ def encode(tables: dict[str, tuple[str, Table]], settings: Settings, reading: Re
             reading.remarks.append(f"gaps take their column's mean in {gaps:,} {split} rows")
         if skipped := listed(table.cells.index.difference(rows.cells.index)):
             reading.warnings.append(f"Skipped lines of {origin} that have no label: {skipped}.")
-        parts[split] = Part(inputs, labels, origin, rows.cells.index.to_numpy())
+        parts[split] = Part(inputs, labels, origin, rows.cells.index.to_numpy(), users=ids)
     return parts
+
+
+def _users(
+    table: Table, rows: Table, trains: bool, settings: Settings, reading: Reading
+) -> tuple[Table, Values | None]:
+    """The `rows` without the users' column, unless it is named as a feature, and their ids."""
+    title = reading.user_column or OWNER
+    needed = trains and reading.needs_users and reading.user_column
+    if not (needed or (reading.by_user and plain_name(title) in map(plain_name, table.cells))):
+        return rows, None
+    cells = table.cells[name := table.named(title)]
+    ids = cells.loc[rows.cells.index].to_numpy()
+    if trains and len(ids) < len(cells):
+        users.refuse_unlabelled(cells.to_numpy(), ids)
+    if name in rows.cells and name not in map(table.named, settings.data.input_columns):
+        rows = rows.where(np.ones(len(ids), bool), [name])
+    return rows, ids.astype(str)
 
 
 def _labelled(table: Table, settings: Settings, reading: Reading) -> tuple[Table, Values]:

@@ -9,7 +9,7 @@ from spfl.errors import SettingError
 from spfl.readers.numerals import is_gap, is_number
 from spfl.readers.table import Table, parse
 from spfl.readers.text import naming, plain_name, read_text
-from spfl.workload import columns, splits
+from spfl.workload import columns, splits, user_folders, users
 from spfl.workload.examples import Parts, Reading, listed
 
 _MOST_MIB = 512  # A million rows of 25 numbers. Reading takes about ten times that in memory.
@@ -17,9 +17,17 @@ _SUFFIXES = (".csv", ".tsv", ".txt")
 
 
 def read(settings: Settings, reading: Reading) -> Parts:
-    """The splits of one file, or of a folder with train.csv and test.csv."""
+    """The splits of one file, or of a folder with train.csv and test.csv or users' files."""
     root, labels = Path(settings.data.root), settings.data.label_columns
     tables: dict[str, tuple[str, Table]] = {}
+    if owned := user_folders.files(root, _SUFFIXES[:2], reading):  # A .txt is likely a note.
+        for split, files in owned.items():
+            table = _joined(files, root, labels, reading.safeguards)
+            with naming(f"Table {root}"):
+                unsplit = split == "train" and len(owned) == 1
+                found = _by_split_column(table, labels, reading) if unsplit else {split: table}
+            tables |= {name: (str(root), rows) for name, rows in found.items()}
+        return columns.encode(tables, settings, reading)
     for split, path in (_files(root, reading) if root.is_dir() else {"": root}).items():
         text = read_text(path, "table", _MOST_MIB)
         with naming(f"Table {path}"):
@@ -27,6 +35,22 @@ def read(settings: Settings, reading: Reading) -> Parts:
             found = {split: table} if split else _by_split_column(table, labels, reading)
         tables |= {name: (str(path), rows) for name, rows in found.items()}
     return columns.encode(tables, settings, reading)
+
+
+def _joined(files: dict[Path, str], root: Path, labels: list[str], safeguards: bool) -> Table:
+    """The users' files as one table, with a column that says whose each row is."""
+    tables = {}
+    for path, user in files.items():
+        text = read_text(path, "table", _MOST_MIB)
+        with naming(f"Table {path}"):
+            table = _table(text, labels, safeguards) if text.strip() else None
+        if table is None or table.cells.empty:
+            raise users.without_examples(path, "rows")
+        if user:
+            table.cells[columns.OWNER] = user
+        tables[str(path.relative_to(root))] = table
+    with naming(f"Table {root}"):
+        return Table.joined(tables, safeguards)
 
 
 def _files(root: Path, reading: Reading) -> dict[str, Path]:

@@ -25,8 +25,9 @@ from spfl.workload import (
     repeats,
     splits,
     standard,
+    users,
 )
-from spfl.workload.examples import Examples, Part, Parts, Reading, listed
+from spfl.workload.examples import NOBODY, Examples, Part, Parts, Reading, listed
 
 _DIGESTS = {"train": "training data", "test": "test data"}
 _log = logging.getLogger("spfl")
@@ -46,14 +47,25 @@ class Loaded:
     """Hashes of the content of the training data and the test data, before any is set aside."""
     schema: dict[str, Any]
     """What the devices must agree on, as JSON values."""
+    users: list[str]
+    """With `partition=natural`, the user of each device; empty if no training split was read."""
+
+    @property
+    def test_devices(self) -> Values:
+        """For each test example, the device of its user, or `NOBODY` if there is none."""
+        if self.test.users is None:
+            return np.full(len(self.test), NOBODY)
+        device = {name: number for number, name in enumerate(self.users)}
+        devices = [device.get(name, NOBODY) for name in self.test.user_names]
+        return np.array([*devices, NOBODY])[self.test.users]
 
     @property
     def preparation(self) -> dict[str, Any]:
         """The columns, scales and classes that one needs to use the trained model on new inputs."""
         schema = self.schema
-        return {name: schema.get(name) for name in ("shape", "columns", "moments", "classes")} | {
-            "scale": schema.get("scale") or schema.get("dim") or schema.get("scales") or None
-        }
+        found = {name: schema.get(name) for name in ("shape", "columns", "moments", "classes")}
+        found["scale"] = schema.get("scale") or schema.get("dim") or schema.get("scales") or None
+        return found | ({"users": self.users} if self.users else {})
 
 
 def checked(settings: Settings, need_train: bool) -> Loaded:
@@ -65,6 +77,19 @@ def checked(settings: Settings, need_train: bool) -> Loaded:
     return loaded
 
 
+def with_devices(settings: Settings, data: Loaded, otherwise: int | None = None) -> Settings:
+    """The settings with a device for each user, if the data decides. Another count is refused."""
+    count, given = len(data.users), settings.devices
+    if count and given not in (None, count):
+        file = settings.channel.cell_file or settings.channel.trace_file
+        stated = f"{file} lists {given} devices" if file else f"devices={given}"
+        raise SettingError(
+            f"{stated}, but partition=natural makes one of each of the {count:,} users who train. "
+            + ("List as many." if file else "Leave devices out, or set devices=null.")
+        )
+    return settings.model_copy(update={"devices": count or given or otherwise})
+
+
 def for_device(settings: Settings, schema: dict[str, Any], own_root: str | None) -> Examples:
     """The training examples, read as the server's `schema` says, from `own_root` if given."""
     if own_root is not None:
@@ -74,6 +99,7 @@ def for_device(settings: Settings, schema: dict[str, Any], own_root: str | None)
     if (latest := _latest.get(_identity(settings))) and latest[0] == schema:
         return latest[1]
     reading = _reading(settings, splits=("train",), schema=dict(schema))
+    reading.needs_users &= own_root is None
     parts = _read(settings, reading)
     train = _examples(parts, settings, reading)["train"]
     same = schema["digest"] is not None and schema["digest"] == _digest(parts["train"])
@@ -99,6 +125,12 @@ def shards(settings: Settings, train: Examples, devices: int) -> list[Values]:
     if settings.data.name == "flwr" and settings.data.partitioner:
         return flower_datasets.shards(settings, train.rows, devices)
     rng = Key(settings.seed).stream("partition")
+    if settings.partition.name == "natural":
+        assert train.users is not None
+        dealt = partition.by_user(train.users, settings.partition.samples_per_device, rng)
+        if len(dealt) != devices:
+            raise SettingError(f"The run has {devices} devices, but the data {len(dealt)} users.")
+        return dealt
     return partition.deal(train.labels, devices, settings.partition, rng)
 
 
@@ -111,9 +143,9 @@ def _read_and_check(settings: Settings, need_train: bool) -> tuple[Loaded, Examp
     digests = {_DIGESTS[split]: _digest(part) for split, part in parts.items()}
     if unsplit := "test" not in sets:
         digests["test data"] = digests["training data"]
-        reading.remarks.append(
-            "there is no test split, so the seed holds a fifth of each class out"
-        )
+        whole = "each user's examples" if settings.partition.by_user else "each class"
+        whole = "the users" if settings.partition.held_out == "users" else whole
+        reading.remarks.append(f"there is no test split, so the seed holds a fifth of {whole} out")
     train, test = sets.get("train"), sets.get("test")
     if train is not None:
         if settings.data.name == "npz":
@@ -123,6 +155,7 @@ def _read_and_check(settings: Settings, need_train: bool) -> tuple[Loaded, Examp
             checks.same_scale(parts["train"], parts["test"], settings.task.classifies, reading)
         test = repeats.unseen(train, sets["test"], reading) if scored is None else scored
     assert test is not None
+    trained = [] if train is None else _users_who_train(train, test, settings, reading)
     if share:
         reading.remarks.append(f"data.holdout={share:g} is scored, and the test set is not")
     inputs.decide_scales(test if train is None else train, settings, reading)
@@ -141,12 +174,42 @@ def _read_and_check(settings: Settings, need_train: bool) -> tuple[Loaded, Examp
         reading.remarks.append(f"data.test_examples picks {most:,} of {len(test):,}")
         test = test.take(np.sort(Key(0).stream("test").permutation(len(test))[:most]))
     note = _note(train, test, "held-out" if share else "test", reading.remarks)
-    return Loaded(test, note, list(dict.fromkeys(reading.warnings)), digests, schema), train
+    devices = trained if settings.partition.name == "natural" else []
+    return Loaded(
+        test, note, list(dict.fromkeys(reading.warnings)), digests, schema, devices
+    ), train
+
+
+def _users_who_train(
+    train: Examples, test: Examples, settings: Settings, reading: Reading
+) -> list[str]:
+    """The names of the training set's users, in order. It remarks on them, and on the others."""
+    if train.users is None:
+        return []
+    trained, names = set(train.users.tolist()), train.user_names
+    tested = set() if test.users is None else set(test.users.tolist()) - {NOBODY}
+    if settings.partition.held_out == "users" and (both := trained & tested):
+        raise SettingError(
+            f"partition.held_out=users, but the test set has the training user {names[min(both)]}. "
+            "Give a test set of other users or none, or leave that setting out."
+        )
+    for group, what in ((trained, "training"), (tested - trained, "only in the scored set")):
+        if group:
+            whose = listed(names[user] for user in sorted(group))
+            reading.remarks.append(f"{len(group):,} user{'s' * (len(group) > 1)} {what} ({whose})")
+    return [names[user] for user in sorted(trained)]
 
 
 def _reading(settings: Settings, **wanted: Any) -> Reading:
-    data = settings.data
-    return Reading(safeguards=data.safeguards, rescales=data.standardise is not False, **wanted)
+    data, dealing = settings.data, settings.partition
+    return Reading(
+        safeguards=data.safeguards,
+        rescales=data.standardise is not False,
+        by_user=dealing.by_user,
+        user_column=None if data.name == "folder" else dealing.column,
+        needs_users=dealing.by_user,
+        **wanted,
+    )
 
 
 def _scaled(train: Examples, part: Part, settings: Settings, reading: Reading) -> Examples:
@@ -163,6 +226,13 @@ def _scaled(train: Examples, part: Part, settings: Settings, reading: Reading) -
 
 def _read(settings: Settings, reading: Reading) -> Parts:
     data, root = settings.data, Path(settings.data.root)
+    if reading.by_user and data.name not in ("csv", "npz", "flwr", "folder"):
+        raise SettingError(
+            f"data={data.name} does not say whose each example is. partition=natural and "
+            "partition.column are for data=csv, npz, flwr and folder."
+        )
+    if settings.partition.name == "natural" and data.name == "flwr" and data.partitioner:
+        raise SettingError("Give partition=natural or data.partitioner, not both.")
     try:
         match data.name:
             case "folder":
@@ -186,6 +256,11 @@ def _read(settings: Settings, reading: Reading) -> Parts:
         place = data.dataset if data.name == "flwr" else root
         why = "data.holdout is taken from" if data.holdout else "the devices need"
         raise SettingError(f"{place} has no training split, which {why}.")
+    if reading.needs_users and "train" in parts and parts["train"].users is None:
+        raise SettingError(
+            f"partition=natural needs to know whose each example in {parts['train'].origin} is. "
+            "Name the column or array in partition.column, or give each user a folder."
+        )
     return parts
 
 
@@ -198,16 +273,22 @@ def _examples(parts: Parts, settings: Settings, reading: Reading) -> dict[str, E
     elif "columns" not in reading.schema or settings.data.pixel_range:
         arrays = inputs.as_arrays(parts, settings, reading)
     classes = reading.schema["classes"]
-    return {s: Examples(arrays[s], answers[s], classes, part.rows) for s, part in parts.items()}
+    names, whose = users.numbered(parts, reading)
+    return {
+        s: Examples(arrays[s], answers[s], classes, part.rows, users=whose.get(s), user_names=names)
+        for s, part in parts.items()
+    }
 
 
 def _identity(settings: Settings) -> str:
-    return repr((settings.data, settings.task, settings.model, settings.seed, settings.workdir))
+    groups = settings.data, settings.partition, settings.task, settings.model
+    return repr((groups, settings.seed, settings.workdir))
 
 
 def _digest(part: Part) -> str:
     digest = hashlib.sha256()
-    for array in (part.inputs, part.labels):
+    ids = [] if part.users is None else [part.users]
+    for array in (part.inputs, part.labels, *ids):
         digest.update(f"{array.dtype.str} {array.shape}".encode())
         digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
     return digest.hexdigest()

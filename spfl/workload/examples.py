@@ -12,6 +12,9 @@ from spfl.errors import SettingError
 
 T = TypeVar("T")
 
+NOBODY = -1
+"""The user of a test example that names none."""
+
 
 @dataclass(frozen=True)
 class Examples:
@@ -29,6 +32,10 @@ class Examples:
     """The `mean`, `spread` and `quantiles` of targets that are far from unit size."""
     redraw: Callable[[Values, Key, str], "Examples"] | None = None
     """Reads some `rows` of a Dataset again, if it draws at random."""
+    users: Values | None = None
+    """Whose each example is, as a place in `user_names`; None if the data does not say."""
+    user_names: list[str] = field(default_factory=list)
+    """The users of all the splits that were read, in order."""
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -38,10 +45,17 @@ class Examples:
         """The width of a model's answer: the number of classes, or of targets."""
         return len(self.classes) or self.labels.shape[1]
 
+    @property
+    def strata(self) -> Values:
+        """A number for each example, whose mix a split keeps: its class, if it has one."""
+        return self.labels if self.classes else np.zeros(len(self), int)
+
     def take(self, rows: Values) -> "Examples":
         """The examples at these positions."""
         source = rows if self.rows is None else self.rows[rows]
-        return replace(self, inputs=self.inputs[rows], labels=self.labels[rows], rows=source)
+        users = None if self.users is None else self.users[rows]
+        inputs, labels = self.inputs[rows], self.labels[rows]
+        return replace(self, inputs=inputs, labels=labels, rows=source, users=users)
 
     def training_batch(self, indices: Values, key: Key, use: str) -> tuple[Values, Values]:
         """As `batch`, but with a Dataset's augmentation drawn anew for this `key` and `use`."""
@@ -74,6 +88,8 @@ class Part(NamedTuple):
     origin: str
     rows: Values | None = None
     redraw: Callable[[Values, Key, str], "Part"] | None = None
+    users: Values | None = None
+    """The id of each example's user, as it is written."""
 
 
 Parts = dict[str, Part]
@@ -93,6 +109,11 @@ class Reading:
     safeguards: bool = True
     rescales: bool = True
     """Whether `data.standardise` allows a scale other than that of the data's type."""
+    by_user: bool = False
+    """Whether to read whose each example is: from `user_column`, or else from its folder."""
+    user_column: str | None = None
+    needs_users: bool = False
+    """Whether the training split must say so. A device's own data need not."""
 
     @property
     def on_device(self) -> bool:

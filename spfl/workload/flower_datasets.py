@@ -12,7 +12,7 @@ from spfl.channel.vectors import Values
 from spfl.conf.extras import require
 from spfl.conf.schema import Settings
 from spfl.errors import SettingError
-from spfl.readers.text import naming
+from spfl.readers.text import naming, plain_name
 from spfl.usercode.targets import build
 from spfl.workload import own_data, splits
 from spfl.workload.examples import Parts, Reading
@@ -29,18 +29,35 @@ def read(settings: Settings, reading: Reading) -> Parts:
     reading.remarks += [f"the split {n} is the {s} set" for s, n in chosen.items() if n != s]
     labels, first = data.label_columns, tables[next(iter(chosen.values()))]
     found = {split: (f"{data.dataset} ({name})", tables[name]) for split, name in chosen.items()}
+    wanted = reading.user_column if reading.needs_users and "train" in found else None
+    if wanted and plain_name(wanted) not in map(plain_name, first.features):
+        raise SettingError(
+            f"{data.dataset} has no column {wanted}, but {', '.join(first.features)}."
+        )
     if (column := _array_column(first.features, labels, settings)) is None:
         return _encoded(found, settings, reading)
     parts, names = {}, {}
     for split, (origin, rows) in found.items():
         parts[split] = own_data.from_pairs(((row[column], row[labels[0]]) for row in rows), origin)
+        parts[split] = parts[split]._replace(users=_users(origin, rows, reading))
         names[split] = list(getattr(first.features[labels[0]], "names", ()))
     return own_data.by_class_name(parts, names, reading) if settings.task.classifies else parts
 
 
+def _users(origin: str, rows: Any, reading: Reading) -> Values | None:
+    """The id of each row's user, as text; None without that column."""
+    if (column := reading.user_column) not in rows.features:
+        return None
+    if not _is_scalar(kind := rows.features[column]):
+        raise SettingError(f"{origin}: partition.column={column} does not hold single values.")
+    names: dict[int | None, str] = {None: ""} | dict(enumerate(getattr(kind, "names", ())))
+    return np.array([str(names.get(value, value)) for value in rows[column]])
+
+
 def _array_column(features: Any, labels: list[str], settings: Settings) -> str | None:
     """The column that holds each example's whole input, such as its image; None for a table."""
-    inputs = settings.data.input_columns or [name for name in features if name not in labels]
+    taken = (*labels, settings.partition.column)
+    inputs = settings.data.input_columns or [name for name in features if name not in taken]
     arrays = [name for name in inputs if name in features and not _is_scalar(features[name])]
     if not settings.data.input_column and len(arrays) == 1 and hasattr(features[arrays[0]], "mode"):
         inputs = arrays  # Beside an image, the other columns only describe it.

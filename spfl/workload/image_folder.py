@@ -25,7 +25,11 @@ _OVERSHOOT = 0.1
 
 def read(root: Path, side: int | None, stated: list[float] | None, reading: Reading) -> Parts:
     """The splits as bytes. A `stated` range is that of the deeper images, if there are any."""
-    side, tree = side or DEFAULT_SIDE, image_tree.find(root, reading)
+    side = side or DEFAULT_SIDE
+    if reading.by_user:
+        tree, owners = image_tree.find_by_user(root, reading)
+    else:
+        tree, owners = image_tree.find(root, reading), {}
     spelt = [name for _, found in tree.values() for name in found]
     reading.decide("classes", lambda: sorted(labels.one_spelling(spelt, reading)))
     files = {
@@ -61,7 +65,10 @@ def read(root: Path, side: int | None, stated: list[float] | None, reading: Read
                 reading.remarks.append(pixels.scale_remark("8-bit pixels", stretch))
             levels = np.rint(np.interp(np.arange(256), stretch, [0, 255])).astype(np.uint8)
             squares[split] = levels[squares[split]]
-        parts[split] = Part(squares[split], names, str(folder))
+        ids = [owners[path] for path in files[split] if path in owners]
+        parts[split] = Part(
+            squares[split], names, str(folder), users=np.array(ids) if ids else None
+        )
     return parts
 
 

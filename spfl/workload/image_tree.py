@@ -8,9 +8,10 @@ from pathlib import Path
 from PIL import Image
 
 from spfl.errors import SettingError
-from spfl.workload import splits
+from spfl.workload import splits, user_folders, users
 from spfl.workload.examples import Reading, listed
 from spfl.workload.labels import spelling
+from spfl.workload.user_folders import is_hidden
 
 SUFFIXES = (
     *(".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".gif"),
@@ -64,6 +65,36 @@ def find(root: Path, reading: Reading) -> dict[str, tuple[Path, Classes]]:
     return found
 
 
+def find_by_user(
+    root: Path, reading: Reading
+) -> tuple[dict[str, tuple[Path, Classes]], dict[str, str]]:
+    """As `find`, where each user has a folder of classes. Also returns each image's user."""
+    found: dict[str, tuple[Path, Classes]] = {}
+    owners: dict[str, str] = {}
+    known = set(map(spelling, reading.schema.get("classes", ())))
+    for split, places in user_folders.places(root, (), reading).items():
+        parent = Path(os.path.commonpath([place.parent for place in places.values()]))
+        inner = {spelling(path.name) for place in places.values() for path in _folders(place)}
+        optional = split == "test" or not reading.needs_users
+        classes: Classes = {}
+        if optional and not (inner & known if known else inner):  # These folders are classes.
+            classes, places = _classes(parent, reading), {}
+        for user, place in places.items():
+            if not (own := _classes(place, reading)) and split == "train":
+                raise users.without_examples(place, "a folder of images for each class")
+            for name, paths in own.items():
+                classes.setdefault(name, []).extend(paths)
+                owners |= dict.fromkeys(paths, user)
+        if not classes:
+            raise SettingError(f"{parent} has no {split} images in folders for each class.")
+        found[split], known = (parent, classes), known | set(map(spelling, classes))
+    if not found:
+        raise SettingError(
+            f"No images at {root}. Put them in {root}/USER/CLASS/, or set data.root."
+        )
+    return found, owners
+
+
 def _labelled(folders: list[Path], known: set[str] | None) -> Path:
     """The first folder with a `known` class, since a benchmark's test/ often has no labels."""
     names = {folder: {spelling(path.name) for path in _folders(folder)} for folder in folders}
@@ -82,14 +113,10 @@ def _unsplit(root: Path, reading: Reading, wanted: str) -> Classes:
     return classes
 
 
-def _hidden(name: str) -> bool:
-    return name.startswith(".") or name in ("__MACOSX", "@eaDir", "Thumbs.db", "desktop.ini")
-
-
 def _folders(parent: Path) -> list[Path]:
     if not parent.is_dir():
         return []
-    return sorted(path for path in parent.iterdir() if path.is_dir() and not _hidden(path.name))
+    return sorted(path for path in parent.iterdir() if path.is_dir() and not is_hidden(path.name))
 
 
 def _classes(split: Path, reading: Reading) -> Classes:
@@ -162,7 +189,7 @@ def _entries(folder: str, reading: Reading) -> tuple[list[str], list[str]]:
     folders, files = [], []
     with os.scandir(folder) as entries:
         for entry in sorted(entries, key=lambda entry: entry.name):
-            if _hidden(entry.name):
+            if is_hidden(entry.name):
                 continue
             if entry.is_symlink() and not Path(entry.path).exists():
                 if entry.name.lower().endswith(SUFFIXES):

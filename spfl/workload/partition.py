@@ -30,6 +30,13 @@ def deal(labels: Values, devices: int, how: Partition, rng: np.random.Generator)
     return _mix_classes(labels, order, devices, each, skew, rng)
 
 
+def by_user(users: Values, most: int | None, rng: np.random.Generator) -> list[Values]:
+    """The indices of each user's examples, or of `most` of them, in the order of the users."""
+    sizes = np.unique(users, return_counts=True)[1]
+    shards = np.split(np.argsort(users, kind="stable"), np.cumsum(sizes)[:-1])
+    return shards if most is None else [np.sort(rng.permutation(s)[:most]) for s in shards]
+
+
 def _mix_classes(
     labels: Values, order: Values, devices: int, each: int, skew: float, rng: np.random.Generator
 ) -> list[Values]:

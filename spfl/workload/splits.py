@@ -9,7 +9,7 @@ from spfl.channel.streams import Key
 from spfl.channel.vectors import Values
 from spfl.conf.schema import Settings
 from spfl.errors import SettingError
-from spfl.workload import repeats
+from spfl.workload import repeats, user_splits
 from spfl.workload.examples import Examples, Reading
 
 NAMES = {
@@ -36,8 +36,8 @@ def divide(
 ) -> tuple[Examples, Examples | None]:
     """Split `pool` into what is trained on, and what is scored in place of a test split, if any.
 
-    The holdout comes from one fixed half of each class, and the seed draws a missing test split
-    from the other half. So no seed tests on an example that any seed was tuned on.
+    The holdout comes from a fixed half of each class or user, and the seed draws a missing test
+    split from the other. So no seed tests on an example that any seed was tuned on.
     Only the first of equal inputs is drawn, and the others follow it.
     """
     share = settings.data.holdout
@@ -47,21 +47,34 @@ def divide(
     first, sizes = np.unique(group, return_counts=True)
     # One input that fills much of the data, such as a row of zeros, would decide the score alone.
     first = first[sizes <= max(len(pool) / 20, 10 * np.median(sizes))]
-    strata = pool.labels[first] if pool.classes else np.zeros(len(first), int)
+    shares = TEST_SHARE * needs_test, share or 0
+    if pool.users is None:
+        trained, tested = _by_class(pool, group, first, shares, settings.seed)
+    elif settings.partition.held_out == "users":
+        trained, tested = user_splits.whole_users(pool, group, shares, settings.seed)
+    else:
+        trained, tested = user_splits.within_users(pool, group, first, shares, settings.seed)
+    return pool.take(np.flatnonzero(trained)), pool.take(np.flatnonzero(tested))
+
+
+def _by_class(
+    pool: Examples, group: Values, first: Values, shares: tuple[float, float], seed: int
+) -> tuple[Values, Values]:
+    """Which examples are trained on and which are scored, for data that has no users."""
+    (test_share, share), strata = shares, pool.strata[first]
     rank = _ranks(strata, Key(0).stream("holdout"))
     kept, scored = np.ones(len(first), bool), np.empty(0, int)
-    if needs_test:
+    if test_share:
         half = np.flatnonzero(rank > 0.5)
-        order = np.argsort(_ranks(strata[half], Key(settings.seed).stream("split")), kind="stable")
-        scored = half[order[: max(round(TEST_SHARE * len(first)), len(np.unique(strata[half])))]]
+        order = np.argsort(_ranks(strata[half], Key(seed).stream("split")), kind="stable")
+        scored = half[order[: max(round(test_share * len(first)), len(np.unique(strata[half])))]]
         kept[scored] = False
     if share:
         scored = np.argsort(rank, kind="stable")[: max(1, round(share * kept.sum()))]
         kept[scored] = False
     if not len(scored) or not kept.any():
         raise SettingError(f"{len(first)} distinct examples are too few to hold some out.")
-    trained, tested = ~np.isin(group, first[~kept]), np.isin(group, first[scored])
-    return pool.take(np.flatnonzero(trained)), pool.take(np.flatnonzero(tested))
+    return ~np.isin(group, first[~kept]), np.isin(group, first[scored])
 
 
 def _groups(pool: Examples, reading: Reading) -> Values:
