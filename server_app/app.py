@@ -59,6 +59,7 @@ def _serve(grid: Grid, settings: Settings, launched: bool) -> None:
     simulation.ask_for_actors(settings)
     evaluator = Evaluator(settings, datasets.checked(settings, need_train=False))
     print(summary.introduce(evaluator.data), flush=True)
+    settings = datasets.with_devices(settings, evaluator.data)
     roster = Roster(settings.server.connect_timeout_s)
     if settings.devices is None:
         roster.gather(grid, None)

@@ -36,11 +36,12 @@ _KERNEL_PAYS_FROM = 1e8
 
 def launch(settings: Settings, progress: bool) -> tuple[Path, dict[str, Any]]:
     """Train, and return the run's folder and summary. Bad input fails before a folder is made."""
-    devices = settings.devices or DEFAULT_DEVICES
-    settings = settings.model_copy(update={"devices": devices})
-    folder.refuse_taken(settings)
+    if settings.devices or not settings.resume:  # Or else `claimed` does, once they are counted.
+        folder.refuse_taken(settings)
+    data = datasets.checked(settings, need_train=True)
+    settings = datasets.with_devices(settings, data, DEFAULT_DEVICES)
     flower.refuse_unavailable(settings)
-    evaluator = Evaluator(settings, datasets.checked(settings, need_train=True))
+    evaluator = Evaluator(settings, data)
     trainer = Trainer(settings, evaluator.data.schema)  # Forked workers share its data.
     server = build_server(settings, evaluator.initial, evaluator.buffer_names)
     refuse_hopeless_start(settings, server, evaluator.initial)

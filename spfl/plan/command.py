@@ -29,6 +29,8 @@ def show_plan(settings: Settings, wanted_q: float, picture: str | None) -> None:
     """Print the plan of a run's link, and write its picture."""
     if not 1e-6 <= wanted_q <= 1 - 1e-9:
         raise SettingError(f"--wanted-q={wanted_q} is refused: it should be between 0 and 1.")
+    if settings.partition.name == "natural":
+        settings = datasets.with_devices(settings, datasets.checked(settings, need_train=False))
     link, rounds = settings.link(settings.devices), range(1, 1000)
     if isinstance(link.fading, Trace):
         rounds = range(1, settings.rounds + 1)
