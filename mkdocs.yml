@@ -21,6 +21,7 @@ nav:
       - Compare methods: compare.md
       - Sweep and report: sweeps.md
       - Use your data: data.md
+      - Deal it by user: users.md
       - Use your model: models.md
       - Write a method or a channel: extending.md
       - Put a Flower app on the uplink: flower-apps.md

@@ -85,6 +85,8 @@ def readers_files(monkeypatch):
     Path("conf/method/mine.yaml").write_text("name: mine\n_target_: spfl.DDSStrategy\n")
     load_iris(as_frame=True).frame.rename(columns={"target": "species"}).to_csv("iris.csv")
     pd.DataFrame(rng.random((99, 3)), columns=["power", "rate", "delay"]).to_csv("links.csv")
+    readings = {"subject": np.arange(60) % 3, "pulse": rng.random(60), "label": np.arange(60) % 2}
+    pd.DataFrame(readings).to_csv("readings.csv")
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if ours(page)], ids=lambda p: p.name)
