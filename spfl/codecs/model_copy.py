@@ -31,7 +31,7 @@ class Packet(NamedTuple):
     """One step of a copy."""
 
     code: bytes
-    """A sparse packet of coordinates. It is empty if all that changed is among the exact arrays."""
+    """A sparse packet of coordinates. It is empty if only exact arrays are sent."""
     arrays: dict[int, bytes]
     """The arrays that are sent exactly, by place."""
     floored: list[int]
@@ -91,9 +91,11 @@ class Copy(NamedTuple):
 
         behind = layout.join(model) - layout.join(self.model)
         everything, room = exactly(list(range(len(arrays))))
-        if room >= 0 or not np.isfinite(behind).all() or not behind.any():
+        if room >= 0 or not np.isfinite(behind).all():
             return wire.pack(Packet(b"", everything, []))
         found, room = exactly(layout.uncoded)
+        if not behind.any():  # The coded arrays differ at most in what a 32-bit float drops.
+            return wire.pack(Packet(b"", found, []))
         floored = [
             place
             for place, where in zip(layout.coded, layout.slices, strict=True)
@@ -149,3 +151,10 @@ def caught_up(copy: Copy | None, news: News) -> Copy | None:
     for packet in news.packets[copy.packets - news.first :]:
         copy = copy.after(packet)
     return copy if copy.checksum() == news.checksum else None
+
+
+def same_model(one: Model, other: Model) -> bool:
+    """Whether two models have the same arrays, bit for bit."""
+    return one is other or (
+        one.keys() == other.keys() and not any(uncoded.differs(one[n], other[n]) for n in one)
+    )

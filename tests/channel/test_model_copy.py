@@ -162,3 +162,10 @@ def test_a_processor_that_rounds_otherwise_comes_to_the_same_copy():
     a = np.random.default_rng(0).random((99, 999), "f4")
     if rounding == hash(tuple((a @ a.T).ravel().tolist())):
         pytest.skip("This machine's BLAS has only one way to round.")
+
+
+def test_a_difference_below_32_bits_does_not_send_the_whole_model():
+    model = {"w": np.random.default_rng(0).standard_normal((30, 40)), "count": np.array(1)}
+    rounded = {"w": model["w"].astype("f4").astype("f8"), "count": np.array(2)}
+    packet = (copy := Copy.of(model, [1])).packet_towards(rounded, 200)
+    assert len(packet) <= 200 and copy.after(packet).model["count"] == 2
