@@ -96,6 +96,10 @@ class FocusedCodec(Codec):
             owed = state["owed"] - ack.received + gradient if state else gradient
             return owed, {"owed": owed}
         told = Guidance.read(ack.reference) if ack.basis is None else self._recalled(state, ack)
+        if told is None and state:
+            # It missed a round as the basis changed. A norm of 0 has the server drop its forecast.
+            owed = state["owed"] - ack.received + self.basis(state["basis"]).forward(gradient)
+            return np.zeros_like(gradient), state | {"owed": owed, "forecast": owed[:0]}
         renewed = told is None or not state or state["edition"][0] != told.edition
         if told is None or (renewed and not told.basis.size):
             return np.zeros_like(gradient), {}  # It has restarted, and says so by a norm of 0.
