@@ -88,7 +88,8 @@ def report(
         restarted=restarted,
     )
     memory = memory._replace(pending=(key.round, request.codec, kept, changed))
-    if request.order is not None and np.isfinite(vector).all():
+    fits = request.uncoded_room in (None, sum(answer.uncoded.values()))
+    if request.order is not None and fits and np.isfinite(vector).all():
         packets, after = upload(memory, Order(key, request.order))
         # The update stays pending, since the server may yet have to plan anew.
         answer, memory = answer._replace(packets=packets), after._replace(pending=memory.pending)

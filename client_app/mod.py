@@ -4,8 +4,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Context, Error, Message, MetricRecord, RecordDict
 from flwr.clientapp.typing import ClientAppCallable
+from flwr.common.constant import ErrorCode
 
 from spfl.client_app import device, node, simulation
 from spfl.codecs import statistics, uncoded
@@ -30,11 +31,12 @@ def uplink_mod(message: Message, context: Context, call_next: ClientAppCallable)
     for config in message.content.config_records.values():
         if flower.NEWS in config:
             packed: Any = config.pop(flower.NEWS)
+            name, news = wire.unpack(packed)
             try:
-                copy = node.followed(context, News(*wire.unpack(packed)))
-            except node.Lacking:
-                raise ValueError("this node has lost its model until it next trains") from None
-            [name] = message.content.array_records
+                copy = node.followed(context, News(*news))
+            except node.Lacking as error:
+                reason = flower.LACKS_COPY.format(context.node_id, error.lack.packets)
+                return Message(Error(ErrorCode.UNKNOWN, reason), reply_to=message)
             message.content[name] = flower.as_record(copy.model)
             break
     return call_next(message, context)

@@ -10,7 +10,7 @@ from spfl.client_app import device, state_folder
 from spfl.client_app.device import Memory
 from spfl.codecs.model_copy import Copy, caught_up
 from spfl.protocol import flower, notes, wire
-from spfl.protocol.messages import SAVE, UPLOAD, Model, News, Request
+from spfl.protocol.messages import SAVE, UPLOAD, Lack, Model, News, Request
 
 Step = Callable[[Memory, Any], tuple[Any, Memory]]
 """One of a device's functions."""
@@ -22,6 +22,9 @@ _MEMORY, _NOTES, _COPY = "uplink-memory", "uplink-notes", "uplink-copy"
 
 class Lacking(Exception):
     """The node lacks something that the server took it to hold: its notes, or its copy."""
+
+    def __init__(self, lack: Lack) -> None:
+        self.lack = lack
 
 
 class Opened(NamedTuple):
@@ -46,8 +49,8 @@ def serve(message: Message, context: Context, work: Callable[[Opened], Message])
         return _introduction(message, context)
     try:
         return work(_opened(message, context))
-    except Lacking as lack:
-        return _reply(message, flower.LACKING, str(lack))
+    except Lacking as error:
+        return _reply(message, flower.LACKING, error.lack)
 
 
 def answer(message: Message, context: Context, asked: Opened, step: Step) -> Message:
@@ -80,9 +83,10 @@ def with_model(asked: Opened, context: Context, seeded: Callable[[], Model] | No
 
 def followed(context: Context, news: News) -> Copy:
     """Bring the node's copy of the model up to date."""
-    held = kept(context, _COPY)
-    if (copy := caught_up(Copy.read(held) if held else None, news)) is None:
-        raise Lacking(flower.COPY)
+    held = _copy(context)
+    if (copy := caught_up(held, news)) is None:
+        only_behind = held and news.start is None and held.packets < news.first
+        raise Lacking(Lack(False, held.packets if held and only_behind else None))
     keep(context, _COPY, copy.packed())
     return copy
 
@@ -97,12 +101,17 @@ def kept(context: Context, name: str) -> Any:
     return context.state[name]["packed"] if name in context.state else None
 
 
+def _copy(context: Context) -> Copy | None:
+    return Copy.read(held) if (held := kept(context, _COPY)) else None
+
+
 def _opened(message: Message, context: Context) -> Opened:
     envelope: Any = message.content[flower.UPLINK]
     step, number = envelope["step"], envelope["round"]
     letter, held = notes.Letter(*wire.unpack(envelope["body"])), kept(context, _NOTES)
     if (known := notes.updated(wire.unpack(held) if held else {}, letter)) is None:
-        raise Lacking(flower.NOTES)
+        copy = _copy(context)
+        raise Lacking(Lack(True, copy.packets if copy else None))
     keep(context, _NOTES, wire.pack(known))
     beside = message.content.array_records.get(flower.ARRAYS)
     model = letter.model if beside is None else flower.as_model(beside)

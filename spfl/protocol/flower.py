@@ -14,8 +14,7 @@ MESSAGE_TYPE = "train"
 HELLO = "hello"
 """The step in which a node says which device it is."""
 LACKING = "lacking"
-"""The step of a reply from a node that first needs its `NOTES`, or its `COPY`, anew."""
-NOTES, COPY = "notes", "copy"
+"""The step of a reply that is a `Lack`."""
 
 UPLINK = "uplink"
 """The one record of a message, in both directions: the step, the round, and the rest as bytes."""
@@ -24,6 +23,8 @@ ARRAYS = "arrays"
 LARGE_MODEL_BYTES = 4 * 2**20
 NEWS = "uplink-news"
 """In the config of an evaluation under a coded downlink: what stands in for the model."""
+LACKS_COPY = "node {} lacks the server's copy of the model (packets held: {})"
+"""The error with which a node answers such an evaluation, where a training would give a `Lack`."""
 
 # The names of a node's notes.
 BRIEF, CODE = "brief", "code"

@@ -43,6 +43,15 @@ class News(NamedTuple):
     """That of the copy which they lead to."""
 
 
+class Lack(NamedTuple):
+    """A node's answer when it does not hold what the server took it to hold."""
+
+    notes: bool
+    """Whether it needs all of its notes anew."""
+    packets: int | None
+    """How many packets its copy of the model has had. It is None if that is lost or wrong."""
+
+
 class Request(NamedTuple):
     """What goes down to one device with the model."""
 
@@ -59,6 +68,9 @@ class Request(NamedTuple):
     """Its state, from the checkpoint that the run has resumed."""
     order: dict[str, float] | None = None
     """Its order, if the plan needed no reports. It then sends its packets with its report."""
+    uncoded_room: int | None = None
+    """On an uplink budget, the bytes that this order leaves for uncoded arrays. If its own take
+    more or fewer, the order will hardly stand, so it keeps its packets back."""
     news: News | None = None
     basis: Vector | None = None
     """The basis of its copy. This is not sent: the device fills it in."""

@@ -61,7 +61,8 @@ def split(step: str, message: Any) -> tuple[Notes, Any]:
     if step == UPLOAD:
         return packed(notes), numbers
     notes |= {"codec": message.codec, "uncoded": message.uncoded}
-    return packed(notes), (message.reference, message.ack, message.saved, numbers, message.news)
+    own = message.reference, message.ack, message.saved
+    return packed(notes), (*own, numbers, message.uncoded_room, message.news)
 
 
 def joined(step: str, number: int, notes: Notes, rest: Any) -> Any:
@@ -79,8 +80,9 @@ def joined(step: str, number: int, notes: Notes, rest: Any) -> Any:
     if step == UPLOAD:
         return Order(key, named(rest))
     codec, uncoded = wire.unpack(notes["codec"]), wire.unpack(notes["uncoded"])
-    reference, ack, saved, numbers, news = rest
-    return Request(key, codec, uncoded, reference, ack, saved, named(numbers), news and News(*news))
+    reference, ack, saved, numbers, room, news = rest
+    order, news = named(numbers), news and News(*news)
+    return Request(key, codec, uncoded, reference, ack, saved, order, room, news)
 
 
 def _checksum(notes: Notes) -> int:

@@ -17,15 +17,17 @@ from spfl.protocol.messages import (
     SAVE,
     TRAIN,
     UPLOAD,
+    Lack,
     Model,
     Packets,
     Report,
     Request,
 )
 from spfl.strategy.flower.roster import Roster
-from spfl.strategy.round.cohort import LACKING, TIMED_OUT, Answers, Cohort, Fault, rejected
+from spfl.strategy.round.cohort import OFFLINE, TIMED_OUT, Answers, Cohort, Fault, lacking, rejected
 
 _KINDS = {TRAIN: Report, RECODE: Report, UPLOAD: Packets, SAVE: bytes, LOSS: float}
+_LACK = TypeAdapter(Lack)
 _READERS: dict[str, TypeAdapter[Any]] = {step: TypeAdapter(kind) for step, kind in _KINDS.items()}
 
 
@@ -85,7 +87,7 @@ class FlowerCohort(Cohort):
             reply = by_node.get(node := self.roster.nodes[device])
             self.roster.heard(device, reply is not None)
             if reply is None:
-                results[device] = TIMED_OUT
+                results[device] = TIMED_OUT if self.roster.online(device) else OFFLINE
             elif reply.has_error():
                 results[device] = Fault("error", (reply.error.reason or "").strip() or "it failed")
             else:
@@ -110,9 +112,9 @@ class FlowerCohort(Cohort):
         try:
             body = wire.unpack(envelope["body"])
             if envelope["step"] == flower.LACKING:
-                if body == flower.NOTES:
+                if (lack := _LACK.validate_python(body)).notes:
                     self._told.pop(node, None)
-                return LACKING
+                return lacking(lack)
             answer = _READERS[step].validate_python(body)
             if isinstance(answer, Report):
                 flower.unpack_metrics(answer.metrics)

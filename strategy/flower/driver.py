@@ -8,18 +8,20 @@ from flwr.app import ConfigRecord, Message, RecordDict
 from flwr.common import log
 from flwr.serverapp import Grid
 
+from spfl.codecs.model_copy import same_model
 from spfl.errors import SettingError
-from spfl.protocol import flower, notes, wire
+from spfl.protocol import flower, notes
 from spfl.protocol.messages import TRAIN, UPLOAD, Model
 from spfl.strategy.flower import privacy
 from spfl.strategy.flower.cohort import FlowerCohort
+from spfl.strategy.flower.evaluation import Evaluation, EvaluationRule
 from spfl.strategy.flower.fedavg import AppsFedAvg
 from spfl.strategy.flower.roster import Roster
+from spfl.strategy.round import node_budgets
 from spfl.strategy.round.allocate import Planned, allocate
 from spfl.strategy.round.app_server import AppServer
 from spfl.strategy.round.broadcast import broadcast, sample
-from spfl.strategy.round.cohort import Answers
-from spfl.strategy.round.early import already_sent, plan_early
+from spfl.strategy.round.early import plan_early, settle
 from spfl.strategy.round.ledger import Record, new_faults
 from spfl.strategy.round.method import Method
 from spfl.strategy.round.play import after_upload
@@ -67,8 +69,7 @@ class Driver:
         """Whether Flower's older server runs the app, so that its clients are `NumPyClient`s."""
         self.record: Record | None = None
         """The record of the last round."""
-        self.last_round: int | None = None
-        """The number of the run's last round, where Flower's loop has told it."""
+        self.evaluation_rule = EvaluationRule()
         self._server: Server | None = None
         self._shapes: dict[str, tuple[int, ...]] = {}
         self._given_cohort: FlowerCohort | None = None
@@ -84,17 +85,11 @@ class Driver:
         self, number: int, model: Model, config: ConfigRecord, grid: Grid
     ) -> list[Message]:
         """Play a round up to its last exchange, and return the messages for that."""
-        promise, shapes = privacy.promise(config), {name: a.shape for name, a in model.items()}
-        if shapes != self._shapes and not self._given_cohort:  # The app has changed its model.
-            self._server, self._shapes = None, shapes
-        self._server = server = self._server or self._new_server(model, grid, bool(promise))
+        promise = privacy.promise(config)
+        server = self._server_for(number, model, grid, promise)
         if promise:
-            if not isinstance(server, PrivateServer):
-                raise SettingError(
-                    "A privacy wrapper needs a strategy that has not run without it."
-                )
-            server.clipping_norm, server.least_devices = promise
             config = ConfigRecord({**config, flower.CLIPPING_NORM: promise.clipping_norm})
+        self.evaluation_rule.note_trained(model)
         self.roster.wait_for(grid, self.fedavg.least_nodes or 1)
         self._adopt_budgets(server, model)
         cohort = self._cohort = self._given_cohort or self._apps_cohort(number, config, grid)
@@ -114,11 +109,9 @@ class Driver:
         if planned:
             packets = cohort.read(UPLOAD, planned.orders, replies)
         else:
+            assert self._early is not None
             reported = report(server, cohort, sent, cohort.read(TRAIN, sent.requests, replies))
-            planned = allocate(server, reported, self._early)
-            packets = Answers(already_sent(server, sent, planned), {})
-            if owing := {d: o for d, o in planned.orders.items() if d not in packets.answers}:
-                packets = packets.updated(cohort.upload(owing))
+            planned, packets = settle(server, cohort, sent, self._early, reported)
         before, record = self.record, after_upload(server, planned, packets)
         self.record = record
         privacy.refuse_unwrapped(record.faults.values())
@@ -128,24 +121,38 @@ class Driver:
         reports = (r for d, r in planned.reported.reports.items() if d not in record.faults)
         return record, [flower.unpack_metrics(report.metrics) for report in reports]
 
-    def news_for_evaluation(self, number: int, model: Model, node: int) -> bytes | None:
-        """Under a coded downlink, what a node is sent in place of the model that a round gave.
-
-        It is the next round's packet, sent early, so that an evaluation costs no second model.
-        """
-        server = self._server
-        if server is None or server.downlink is None or number == self.last_round:
+    def evaluation(self, model: Model, record_name: str) -> Evaluation | None:
+        """Under a coded downlink, the clients' evaluation of a model on their copies."""
+        if self._server is None or self.record is None:
             return None
-        device = next((d for d, held in self.roster.nodes.items() if held == node), None)
-        if device is None or {name: a.shape for name, a in model.items()} != self._shapes:
-            return None
-        server.downlink.advance(number + 1, model, server.layout.uncoded)
-        return wire.pack(server.downlink.news(device))
+        return self.evaluation_rule.begin(
+            self._server, self.roster, self.record, model, record_name
+        )
 
     def tell(self, event: str, *arguments: Any) -> None:
         """Call one of the methods of each `Listener`."""
         for listener in self.listeners:
             getattr(listener, event)(*arguments)
+
+    def _server_for(
+        self, number: int, model: Model, grid: Grid, promise: privacy.Promise | None
+    ) -> Server:
+        """The server for this round: the last one's, unless the app has changed its model."""
+        shapes = {name: array.shape for name, array in model.items()}
+        if shapes != self._shapes and not self._given_cohort:
+            self._server, self._shapes = None, shapes
+        self._server = server = self._server or self._new_server(model, grid, bool(promise))
+        starts_anew = number == 1 and self.record and not same_model(model, self.record.model)
+        if starts_anew and server.downlink:  # The copies are those of another run.
+            server.downlink.start_over()
+        if promise:
+            if not isinstance(server, PrivateServer):
+                raise SettingError(
+                    "A privacy wrapper needs a strategy that has not run without it."
+                )
+            server.clipping_norm, server.least_devices = promise
+            self.evaluation_rule.trains_altered = True
+        return server
 
     def _apps_cohort(self, number: int, config: ConfigRecord, grid: Grid) -> FlowerCohort:
         """The cohort of a user's app, with this round's config."""
@@ -163,7 +170,7 @@ class Driver:
                 continue
             up, down = ({} if budget is None else {device: budget} for budget in budgets)
             try:
-                server.adopt_budgets((up, down), model)
+                node_budgets.adopt(server, (up, down), model, under_way=self.record is not None)
             except SettingError as error:
                 if self.record is None:
                     raise

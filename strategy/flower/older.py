@@ -4,6 +4,7 @@ That server knows one exchange a round. So a whole round is played when it asks 
 the clients that it is then given only repeat what they have reported.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +18,11 @@ from spfl.protocol.flower import EXAMPLES, NEWS
 from spfl.protocol.messages import Model
 from spfl.strategy.flower import privacy
 from spfl.strategy.flower.driver import Driver
+from spfl.strategy.flower.evaluation import Evaluation
 from spfl.strategy.flower.fedavg import RENAMED
+
+_EVALUATED = "evaluateins.parameters"
+"""The record in which Flower's adapter for a `NumPyClient` looks for the model to evaluate."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,7 @@ class OlderServer:
 
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
+        self._evaluation: Evaluation | None = None
 
     def initialize_parameters(self, clients: Any) -> Parameters | None:
         """The first model, from an older FedAvg that is made here of the app's arguments."""
@@ -94,20 +100,41 @@ class OlderServer:
         if not (asked := self._fedavg.configure_evaluate(number, *arguments, **keywords)):
             self._driver.tell("end_of", number)
             return asked
+        self._asked = {client.node_id: (client, told) for client, told in asked}
         model = _as_model(asked[0][1].parameters)
-        for place, (client, told) in enumerate(asked):
-            if news := self._driver.news_for_evaluation(number, model, client.node_id):
-                config = {**told.config, NEWS: news}
-                asked[place] = client, EvaluateIns(Parameters([], "numpy.ndarray"), config)
-        return asked
+        evaluation = self._evaluation = self._driver.evaluation(model, _EVALUATED)
+        return [
+            (client, _with_news(told, evaluation.news(node) if evaluation else None))
+            for node, (client, told) in self._asked.items()
+        ]
 
-    def aggregate_evaluate(self, number: int, *arguments: Any, **keywords: Any) -> Any:
-        """The clients' loss and metrics."""
-        loss, metrics = self._fedavg.aggregate_evaluate(number, *arguments, **keywords)
+    def aggregate_evaluate(self, server_round: int, results: list[Any], failures: list[Any]) -> Any:
+        """The clients' loss and metrics. A client that lacked its copy is asked again."""
+        number = server_round
+        mended = [self._asked_again(number, failure) for failure in failures]
+        results = [*results, *filter(None, mended)]
+        failures = [failure for failure, result in zip(failures, mended, strict=True) if not result]
+        loss, metrics = self._fedavg.aggregate_evaluate(number, results, failures)
         self._driver.tell("hear", number, "evaluate", {"loss": loss, **metrics})
         self._driver.tell("end_of", number)
         return loss, metrics
 
+    def _asked_again(self, number: int, failure: Any) -> tuple[Any, Any] | None:
+        """A client and its result, if it failed only for want of its copy."""
+        again = self._evaluation.news_again([str(failure)]) if self._evaluation else {}
+        for node, news in again.items():
+            client, told = self._asked[node]
+            with suppress(ValueError):  # This is how Flower passes on a client's error.
+                found = client.evaluate(_with_news(told, news), self._driver.timeout_s, number)
+                return (client, found) if found.status.code == Code.OK else None
+        return None
+
 
 def _as_model(parameters: Parameters) -> Model:
     return {str(place): array for place, array in enumerate(to_arrays(parameters))}
+
+
+def _with_news(told: EvaluateIns, news: bytes | None) -> EvaluateIns:
+    if news is None:
+        return told
+    return EvaluateIns(Parameters([], "numpy.ndarray"), {**told.config, NEWS: news})

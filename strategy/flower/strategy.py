@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Iterable
 from logging import INFO
 from typing import Any
 
-from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.common import log
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Result, Strategy
@@ -12,6 +12,7 @@ from flwr.serverapp.strategy import Result, Strategy
 from spfl.errors import SettingError
 from spfl.protocol import flower
 from spfl.strategy.flower.driver import Driver
+from spfl.strategy.flower.evaluation import EvaluationMessages
 from spfl.strategy.flower.older import OlderServer
 from spfl.strategy.round.method import Method
 
@@ -24,6 +25,7 @@ class FlowerStrategy(Strategy):
     ) -> None:
         self.__method, self.__driver = method, Driver(method, step, buffers, arguments)
         self.__older, self.__in_start = OlderServer(self.__driver), False
+        self.__evaluated = EvaluationMessages()
 
     def start(
         self,
@@ -46,7 +48,7 @@ class FlowerStrategy(Strategy):
             driver.tell("hear", number, "server", found or {})
             return found
 
-        driver.last_round = num_rounds
+        driver.evaluation_rule.last_round = num_rounds
         driver.tell("begin", num_rounds)
         configs = train_config, evaluate_config
         result = super().start(
@@ -77,28 +79,32 @@ class FlowerStrategy(Strategy):
 
     def configure_evaluate(self, server_round: int, *arguments: Any, **keywords: Any) -> Any:
         """The messages for evaluation, as FedAvg makes them. They do not cross the uplink."""
-        driver = self.__driver
-        if driver.older:
+        if self.__driver.older:
             return self.__older.configure_evaluate(server_round, *arguments, **keywords)
-        model = flower.as_model(keywords.get("arrays") or arguments[0])
-        driver.tell("released", model)
-        messages = list(driver.fedavg.configure_evaluate(server_round, *arguments, **keywords))
-        for message in messages:
-            if news := driver.news_for_evaluation(
-                server_round, model, message.metadata.dst_node_id
-            ):
-                [arrays] = message.content.array_records
-                [(name, config)] = message.content.config_records.items()
-                told = ConfigRecord({**config, flower.NEWS: news})
-                message.content = RecordDict({arrays: ArrayRecord(), name: told})
-        return messages
+        return self.__configure_evaluate(server_round, *arguments, **keywords)
 
     def aggregate_evaluate(self, server_round: int, *arguments: Any, **keywords: Any) -> Any:
         """The devices' metrics of evaluation, as FedAvg aggregates them."""
-        driver = self.__driver
-        if driver.older:
+        if self.__driver.older:
             return self.__older.aggregate_evaluate(server_round, *arguments, **keywords)
-        found = driver.fedavg.aggregate_evaluate(server_round, *arguments, **keywords)
+        return self.__aggregate_evaluate(server_round, *arguments, **keywords)
+
+    def __configure_evaluate(
+        self, number: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> list[Message]:
+        driver, model = self.__driver, flower.as_model(arrays)
+        driver.tell("released", model)
+        if not (messages := list(driver.fedavg.configure_evaluate(number, arrays, config, grid))):
+            return messages
+        evaluation = driver.evaluation(model, driver.fedavg.arrayrecord_key)
+        return self.__evaluated.coded(messages, evaluation, grid)
+
+    def __aggregate_evaluate(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> MetricRecord | None:
+        driver = self.__driver
+        replies = self.__evaluated.mended(list(replies), driver.timeout_s)
+        found = driver.fedavg.aggregate_evaluate(server_round, replies)
         driver.tell("hear", server_round, "evaluate", found or {})
         if not self.__in_start:  # A wrapper runs the loop, and says no more.
             driver.tell("end_of", server_round)

@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from spfl.codecs.model_copy import Copy
 from spfl.codecs.packets import BadReply
-from spfl.protocol.messages import UPLOAD, Model, Order, Packets, Report, Request
+from spfl.protocol.messages import UPLOAD, Lack, Model, Order, Packets, Report, Request
 
 T = TypeVar("T")
 
@@ -19,10 +19,18 @@ class Fault(NamedTuple):
     """`timeout`, `error` or `rejected`."""
     reason: str
     """The reason in words. Its last line is the summary, after any traceback."""
+    lack: Lack | None = None
+    """What it must be sent before it can answer, if that is all."""
 
 
 TIMED_OUT = Fault("timeout", "it did not answer in time")
-LACKING = Fault("error", "it lacks the server's copy of the model, or the run's settings")
+OFFLINE = Fault(*TIMED_OUT)
+"""In the records a timeout too, but the device was sent nothing. Tell the two apart by `is`."""
+
+
+def lacking(lack: Lack) -> Fault:
+    """The fault of a node that does not hold what the server took it to hold."""
+    return Fault("error", "it lacks the server's copy of the model, or the run's settings", lack)
 
 
 def rejected(error: BadReply) -> Fault:

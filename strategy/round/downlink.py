@@ -8,7 +8,7 @@ import numpy as np
 
 from spfl.channel.vectors import Values
 from spfl.codecs import model_copy
-from spfl.codecs.model_copy import Copy, Packet
+from spfl.codecs.model_copy import Copy, Packet, same_model
 from spfl.errors import SettingError
 from spfl.protocol import wire
 from spfl.protocol.messages import Model, News
@@ -50,7 +50,9 @@ class Downlink:
 
     def __init__(self, budgets: Values, from_seed: bool) -> None:
         """`from_seed` says that the devices can make the first round's model themselves."""
-        self._from_seed, self._round = from_seed, 0
+        self._from_seed = from_seed
+        self._aim: Model | None = None
+        """The model that this round's packets were made for, once they are made."""
         self._streams: dict[int, Stream] = {}
         self._held: dict[int, tuple[int, int]] = {}
         """For each device that has been sent a copy: the stream's budget, and its packets."""
@@ -93,8 +95,9 @@ class Downlink:
         )
 
     def advance(self, number: int, model: Model, uncoded: list[int]) -> None:
-        """Make this round's packets, once. After that, only follow a change of what is coded."""
-        streams, fresh, self._round = {}, number != self._round, number
+        """Make this round's packets, once for a model. After that, only follow what is coded."""
+        streams, fresh = {}, self._aim is None or not same_model(self._aim, model)
+        self._aim = model
         for size in self._sizes:
             if (stream := self._streams.get(size)) is None:
                 copy = Copy.of(model, uncoded)
@@ -106,38 +109,45 @@ class Downlink:
             streams[size] = stream
         self._streams = streams
 
+    def start_over(self) -> None:
+        """Forget all copies, so that the next model goes down whole, as a first one does."""
+        self._streams, self._held = {}, {}
+
     def copy_of(self, device: int) -> Copy:
         """The copy that a device holds once it has this round's news."""
         return self._streams[int(self._size_of[device])].copy
 
-    def news(self, device: int, whole: bool = False) -> News:
-        """What brings a device up to date. With `whole`, what it was thought to hold is wrong."""
+    def news(self, device: int) -> News:
+        """What brings a device up to date, if it got all that it was sent."""
         stream, held = self._streams[size := int(self._size_of[device])], self._held.get(device)
         packets = held[1] if held and held[0] == size else 0 if stream.seeded else None
-        news = stream.news(None if whole else packets)
-        bill = self._unbilled.setdefault(device, _Unbilled(held))
-        bill.packets += sum(map(len, news.packets))
-        bill.copies += len(news.start or b"")
-        self._held[device] = size, stream.copy.packets
-        return news
+        return self._sent(device, stream.news(packets))
 
-    def bill(self, unreached: Collection[int]) -> dict[int, Cost]:
-        """What each device has been sent. Those `unreached` are taken to have got none of it."""
+    def news_again(self, device: int, packets: int | None, whole: bool = False) -> News:
+        """The same, for a device which says that its copy has had so many packets, or is lost.
+
+        With `whole` it is left nothing to work out, for its arithmetic may be at fault.
+        """
+        stream = self._streams[int(self._size_of[device])]
+        return self._sent(device, stream.whole() if whole else stream.news(packets))
+
+    def bill(self, offline: Collection[int]) -> dict[int, Cost]:
+        """End the round: what each device has been sent. Those `offline` have got none of it."""
         costs, own = {}, self._own_bytes
         for device, bill in self._unbilled.items():
             within = min(bill.packets, int(self._budgets[device]) - own)
             first = min(bill.copies, model_bytes(self.copy_of(device))) * (not bill.held_before)
             costs[device] = Cost(own, within, bill.packets - within + bill.copies - first, first)
-            if device in unreached:
+            if device in offline:
                 costs[device] = Cost(own, within)
-                del self._held[device]
+                self._held.pop(device, None)
                 self._held |= {device: bill.held_before} if bill.held_before else {}
-        self._unbilled = {}
+        self._unbilled, self._aim = {}, None
         return costs
 
     def state(self) -> dict[str, Values]:
         """All that a checkpoint needs of the downlink."""
-        state = {"counts": np.array([self._round, self._order, self._reference])}
+        state = {"counts": np.array([self._order, self._reference])}
         state["held"] = np.array([[d, *held] for d, held in self._held.items()]).reshape(-1, 3)
         for size, stream in self._streams.items():
             state |= {f"{size}/{name}": array for name, array in stream.state().items()}
@@ -145,12 +155,19 @@ class Downlink:
 
     def restore(self, state: Mapping[str, Values], names: list[str]) -> None:
         """The inverse of `state`, for a model whose arrays have these names."""
-        self._round, self._order, self._reference = state["counts"].tolist()
+        self._order, self._reference = state["counts"][-2:].tolist()
         self._held = {device: (size, packets) for device, size, packets in state["held"].tolist()}
         parts: dict[int, dict[str, Values]] = {}
         for size, _, name in (name.partition("/") for name in state if "/" in name):
             parts.setdefault(int(size), {})[name] = state[f"{size}/{name}"]
         self._streams = {size: Stream.restored(part, names) for size, part in parts.items()}
+
+    def _sent(self, device: int, news: News) -> News:
+        bill = self._unbilled.setdefault(device, _Unbilled(self._held.get(device)))
+        bill.packets += sum(map(len, news.packets))
+        bill.copies += len(news.start or b"")
+        self._held[device] = int(self._size_of[device]), self.copy_of(device).packets
+        return news
 
     @property
     def _own_bytes(self) -> int:

@@ -5,36 +5,32 @@ plan is a forecast only. If the reports then show other devices or weights, the 
 and just the devices whose orders change are asked a second time. So no result depends on it.
 """
 
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from collections import UserDict
 from dataclasses import replace
 from typing import Any
 
 from spfl.channel.vectors import Values
 from spfl.protocol.messages import Packets
-from spfl.strategy.round.allocate import Allocation, Planned, allocation_for, orders_of
+from spfl.strategy.round.allocate import Allocation, Planned, allocate, allocation_for, orders_of
 from spfl.strategy.round.broadcast import Broadcast
+from spfl.strategy.round.cohort import Answers, Cohort
+from spfl.strategy.round.report import Reported
 from spfl.strategy.round.server import Server
 
 
-class _NeedsReports(Exception):
-    """A method has read a report that has not come yet."""
+class _Unheard(UserDict[str, Values]):
+    """Stands in for the reports until they are `heard`, and notices if they are read before."""
 
+    def __init__(self) -> None:
+        self.heard: dict[str, Values] | None = None
+        self.was_read = False
 
-class _Unheard(Mapping[str, Values]):
-    """Stands in for the reports, and notices if they are read."""
-
-    was_read = False
-
-    def __getitem__(self, name: str) -> Values:
-        self.was_read = True
-        raise _NeedsReports
-
-    def __iter__(self) -> Iterator[str]:
-        return iter([self[""]])  # type: ignore[list-item]
-
-    def __len__(self) -> int:
-        return len(self[""])
+    @property
+    def data(self) -> dict[str, Values]:  # type: ignore[override]
+        if self.heard is None:
+            self.was_read = True
+            raise LookupError("the reports have not come yet")
+        return self.heard
 
 
 def plan_early(server: Server, sent: Broadcast) -> tuple[Broadcast, Allocation | None]:
@@ -47,24 +43,41 @@ def plan_early(server: Server, sent: Broadcast) -> tuple[Broadcast, Allocation |
     usual = next(iter(server.examples.values()))
     examples = {device: server.examples.get(device, usual) for device in devices}
     unheard: Any = _Unheard()
-    with suppress(_NeedsReports):
+    try:
         found = allocation_for(server, sent.number, examples, unheard)
-    if unheard.was_read:
+    except Exception:  # If it is no want of reports, it will come again once they are in.
+        found = None
+    if found is None or unheard.was_read:
         server.plans_from_reports = True
         return sent, None
-    orders = orders_of(server, found)
-    ordered = {d: sent.requests[d]._replace(order=order.numbers) for d, order in orders.items()}
+    room = None if server.link.uplink_bytes is None else server.extra_bits // 8
+    ordered = {
+        device: sent.requests[device]._replace(order=order.numbers, uncoded_room=room)
+        for device, order in orders_of(server, found).items()
+    }
     return replace(sent, requests=sent.requests | ordered), found
 
 
-def already_sent(server: Server, sent: Broadcast, planned: Planned) -> dict[int, Packets]:
-    """The packets that came with the reports, and that answer the orders of the final plan."""
+def settle(
+    server: Server, cohort: Cohort, sent: Broadcast, early: Allocation, reported: Reported
+) -> tuple[Planned, Answers[Packets]]:
+    """The final plan, and its packets. Those that came with the reports are not asked for again."""
+    planned = allocate(server, reported, early)
+    unheard: Any = early.round.reports  # The method may have kept its round for `estimate`.
+    unheard.heard = planned.allocation.round.reports if planned.allocation else {}
     # Where nothing is lost, a share of the band means nothing.
     void = {"beta": 0.0} if server.link.ideal else {}
-    return {
-        device: packets
-        for device, order in planned.orders.items()
-        if (packets := planned.reported.reports[device].packets) is not None
-        and (early := sent.requests[device].order) is not None
-        and early | void == order.numbers | void
-    }
+    standing, repeated = {}, reported.repeated_bits
+    for device, report in reported.reports.items():
+        if (packets := report.packets) is None:
+            continue
+        first, final = sent.requests[device].order, planned.orders.get(device)
+        if first and final and first | void == final.numbers | void:
+            standing[device] = packets
+        else:
+            parts = packets.base, packets.refinement, *packets.uncoded.values()
+            repeated += 8 * sum(map(len, parts))
+    answers = Answers(standing, {})
+    if owing := {d: order for d, order in planned.orders.items() if d not in standing}:
+        answers = answers.updated(cohort.upload(owing))
+    return replace(planned, reported=replace(reported, repeated_bits=repeated)), answers

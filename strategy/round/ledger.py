@@ -70,7 +70,7 @@ def account(
         **{status: statuses.count(status) for status in FAULTS},
         "restarted": sum(report.restarted for report in reports.values()),
         "left_out": int(len(reports) - server.admitted[list(reports)].sum()),
-        "report_bits": report_bits * len(reports),
+        "report_bits": report_bits * len(reports) + reported.repeated_bits * server.link.metered,
         **dict.fromkeys((*_PACKETS, "energy_j"), 0),
         "time_s": server.link.deadline_s,
         "allocation_s": allocation.seconds if allocation else 0.0,

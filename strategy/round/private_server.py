@@ -56,9 +56,13 @@ class PrivateServer(Server):
             )
         if "synchronised" in method.assumptions(method.options):
             raise SettingError(_ANALOG)
-        self._states: dict[int, dict[str, Values]] = {}
         arrays = {place: model[self.layout.names[place]] for place in self.layout.uncoded}
         self._all_uncoded = {p: a.nbytes for p, a in arrays.items() if a.dtype.kind == "f"}
+
+    def fit(self, model: Model, uncoded_arrays: Collection[int]) -> None:
+        """Fit the method to a model. Each device's state is lost too."""
+        self._states: dict[int, dict[str, Values]] = {}
+        super().fit(model, uncoded_arrays)
 
     def reference(self, device: int) -> Vector | None:
         """What goes down to a device, made from that device's own state."""

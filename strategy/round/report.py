@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 from spfl.codecs import uncoded
 from spfl.codecs.packets import BadReply
+from spfl.protocol import wire
 from spfl.protocol.messages import RECODE, TRAIN, Model, Report
 from spfl.strategy.round.broadcast import Broadcast, broadcast
-from spfl.strategy.round.cohort import LACKING, TIMED_OUT, Answers, Cohort, Fault
+from spfl.strategy.round.cohort import OFFLINE, Answers, Cohort, Fault
 from spfl.strategy.round.server import Server
 from spfl.strategy.round.way_down import WayDown, way_down
 
@@ -24,6 +25,8 @@ class Reported:
     reports: dict[int, Report]
     faults: dict[int, Fault]
     down: WayDown
+    repeated_bits: int = 0
+    """Those of answers that came in vain, since their devices had to be asked again."""
 
 
 def report(
@@ -32,15 +35,10 @@ def report(
     """Each sampled device's report, or why there is none. The caller may have `heard` them."""
     number, model = sent.number, sent.model
     heard = heard or cohort.train(TRAIN, sent.requests, model, sent.copies)
-    if lacking := [device for device, fault in heard.faults.items() if fault is LACKING]:
-        requests = {device: sent.requests[device] for device in lacking}
-        if downlink := server.downlink:
-            requests = {
-                d: r._replace(news=downlink.news(d, whole=True)) for d, r in requests.items()
-            }
-        heard = heard.updated(cohort.train(TRAIN, requests, model, sent.copies))
-    heard = _checked(server, model, heard)
+    heard = _checked(server, model, _mended(server, cohort, sent, heard))
+    repeated = 0
     if server.refits(number, model, heard.answers):
+        repeated = sum(len(wire.pack(r._replace(metrics=b""))) for r in heard.answers.values())
         again = broadcast(server, number, model, list(heard.answers))
         heard = heard.updated(cohort.train(RECODE, again.requests, model, again.copies))
         heard = _checked(server, model, heard)
@@ -48,8 +46,25 @@ def report(
     server.note_reports(number, model, reports)
     if number == 1 and reports:
         server.refuse_hopeless()
-    unreached = {device for device, fault in heard.faults.items() if fault is TIMED_OUT}
-    return Reported(number, model, reports, heard.faults, way_down(server, sent, unreached))
+    offline = {device for device, fault in heard.faults.items() if fault is OFFLINE}
+    down = way_down(server, sent, offline)
+    return Reported(number, model, reports, heard.faults, down, 8 * repeated)
+
+
+def _mended(
+    server: Server, cohort: Cohort, sent: Broadcast, heard: Answers[Report]
+) -> Answers[Report]:
+    """Ask again the nodes that lack something: first with what they say they need, then all."""
+    for whole in (False, True):
+        requests = {}
+        for device, fault in heard.faults.items():
+            if fault.lack is not None:
+                downlink, packets = server.downlink, fault.lack.packets
+                news = downlink.news_again(device, packets, whole) if downlink else None
+                requests[device] = sent.requests[device]._replace(news=news)
+        if requests:
+            heard = heard.updated(cohort.train(TRAIN, requests, sent.model, sent.copies))
+    return heard
 
 
 def _checked(server: Server, model: Model, heard: Answers[Report]) -> Answers[Report]:

@@ -8,6 +8,7 @@ import numpy as np
 from spfl.channel.vectors import Values
 from spfl.conf.fields import builtin
 from spfl.protocol.messages import Model
+from spfl.strategy.round import node_budgets
 from spfl.strategy.round.cohort import Cohort
 from spfl.strategy.round.device_states import DeviceStates
 from spfl.strategy.round.server import Server
@@ -36,7 +37,7 @@ def state_of_devices(server: Server, cohort: Cohort) -> dict[str, Values]:
 def restore(server: Server, state: Mapping[str, Values], model: Model) -> None:
     """Load a checkpoint's arrays into the server."""
     up, down = (dict(state[name].tolist()) if name in state else {} for name in _BUDGETS)
-    server.adopt_budgets((up, down), model)
+    node_budgets.adopt(server, (up, down), model)
     if server.downlink and (saved := _part("downlink/", state)):
         server.downlink.restore(saved, list(model))
     keyed = {ast.literal_eval(key): array for key, array in _part("keyed/", state).items()}

@@ -60,7 +60,9 @@ class Server:
         self._uncoded_bits: list[int] = []
         """What `extra_bits` was in the last two rounds."""
         self._changing: list[Values] = []
-        """The uncoded arrays that training changes."""
+        """The uncoded arrays that training changes in every round."""
+        self._changed: set[int] = set()
+        """The places of those that it changed in the last round."""
         self.fit(model, {place for place, name in enumerate(model) if name in buffers})
 
     def fit(self, model: Model, uncoded_arrays: Collection[int]) -> None:
@@ -84,26 +86,6 @@ class Server:
             self.link = method.link = replace(self.link, report_bytes=size)
         self._surveyed: tuple[Link, int] | None = None
 
-    def adopt_budgets(self, budgets: Budgets, model: Model) -> None:
-        """Keep to the uplink and downlink budgets that nodes have announced."""
-        if all(a.items() <= b.items() for a, b in zip(budgets, self.announced, strict=True)):
-            return
-        before, link = self.link, self.link.with_budgets(*budgets)
-        if self._uncoded_bits:  # The run is under way, so a refusal must leave all as it was.
-            refuse_unfit(self.method, link)
-            self.refuse_unfit_downlink(link)
-        self.announced = self.announced[0] | budgets[0], self.announced[1] | budgets[1]
-        self.link = link
-        if link is before:
-            return
-        kinds = [
-            (link.uplink_bytes is None, link.downlink_bytes is None) for link in (before, self.link)
-        ]
-        if kinds[0] != kinds[1]:  # A method may code otherwise once there is any budget.
-            self.fit(model, self.layout.uncoded)
-        if self.downlink and self.link.downlink_bytes is not None:
-            self.downlink.share_out(self.link.downlink_bytes)
-
     def survey(self, number: int, extra_bits: int) -> None:
         """Tell the method a round's law and uncoded bits, and choose who is left out."""
         self.link = link = self.link.in_round(number)
@@ -125,10 +107,13 @@ class Server:
             (r.uncoded for r in shown.values()), key=lambda u: sum(u.values()), default={}
         )
         self.survey(number, 8 * sum(longest.values()))
-        if not self._uncoded_bits:
-            self._changing = [model[self.layout.names[place]] for place in longest]
-            self.refuse_unfit_downlink()
+        changed = {place for report in shown.values() for place in report.uncoded}
+        lasting, self._changed = changed if number == 1 else changed & self._changed, changed
+        self._changing = [model[self.layout.names[place]] for place in lasting]
+        self.refuse_unfit_downlink()
         self._uncoded_bits = [*self._uncoded_bits[-1:], self.extra_bits]
+        if len({*self._uncoded_bits}) > 1 and self.link.uplink_bytes is not None:
+            self.plans_from_reports = True  # Packets sent for a plan that fails would be paid for.
         for device, report in reports.items():
             self.examples[device] = shown[device].examples
             # The others stand in for one that is left out, so it must not send its share later.

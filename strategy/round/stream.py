@@ -33,14 +33,16 @@ class Stream:
 
     def news(self, held: int | None) -> News:
         """The shortest news for a device whose copy is of `held` packets, or that has none."""
-        if self._checksum is None:
-            self._checksum = self.copy.checksum()
         oldest = self.copy.packets - len(self.kept)
         if held is not None and held >= oldest:
-            return News(None, held, self.kept[held - oldest :], self._checksum)
+            return News(None, held, self.kept[held - oldest :], self._sum())
         if self.first and sum(map(len, self.kept)) < self._copy_bytes - model_bytes(self.copy):
-            return News(self.first.packed(), oldest, self.kept, self._checksum)
-        return News(self.copy.packed(), self.copy.packets, [], self._checksum)
+            return News(self.first.packed(), oldest, self.kept, self._sum())
+        return self.whole()
+
+    def whole(self) -> News:
+        """The copy itself, which a device cannot get wrong."""
+        return News(self.copy.packed(), self.copy.packets, [], self._sum())
 
     def state(self) -> dict[str, Values]:
         """The stream as arrays for a checkpoint. They share their memory with it."""
@@ -55,6 +57,11 @@ class Stream:
         kept = [state[f"kept/{place}"].tobytes() for place in range(count)]
         first = _copy("first", state, names) if "first/counts" in state else None
         return cls(_copy("copy", state, names), first, bool(state["seeded"]), kept)
+
+    def _sum(self) -> int:
+        if self._checksum is None:
+            self._checksum = self.copy.checksum()
+        return self._checksum
 
     @property
     def _copy_bytes(self) -> int:

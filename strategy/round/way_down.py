@@ -16,7 +16,7 @@ class WayDown(NamedTuple):
     """What each device was sent within its budget."""
 
 
-def way_down(server: Server, sent: Broadcast, unreached: Collection[int]) -> WayDown:
+def way_down(server: Server, sent: Broadcast, offline: Collection[int]) -> WayDown:
     """The traffic of a round.
 
     A radio broadcasts what devices share, so that counts once. On a budget each device has a
@@ -31,7 +31,7 @@ def way_down(server: Server, sent: Broadcast, unreached: Collection[int]) -> Way
         bits = {d: model + (0 if r is None else 32 * r.size) for d, r in references.items()}
         on_air = 0 if metered else model + 32 * server.downlink_values(list(bits))
     else:
-        costs, shared = downlink.bill(unreached), dict[int, int]()
+        costs, shared = downlink.bill(offline), dict[int, int]()
         for device, cost in costs.items():
             stream = id(downlink.copy_of(device))
             shared[stream] = max(shared.get(stream, 0), cost.model)

@@ -21,6 +21,7 @@ from spfl.client_app.app import app
 from spfl.codecs.basis import Basis
 from spfl.codecs.model_copy import Copy
 from spfl.conf import compose
+from spfl.strategy.round.cohort import TIMED_OUT, Answers
 
 pytestmark = pytest.mark.usefixtures("no_picture")
 UP, DOWN = 300, 500
@@ -182,6 +183,54 @@ def test_a_device_that_is_cut_off_for_some_rounds_needs_no_new_copy():
     assert result.rounds.timeout.sum() == 3 and not result.summary["restarted"]
     assert 3 * DOWN < grid.down[7, 1] < 4 * DOWN and set(grid.steady(grid.exchanges)) == {1}
     assert np.flatnonzero(result.rounds.catch_up_bits).tolist() == [6]
+
+
+@pytest.mark.parametrize(("lost", "missed"), [("request", 4), ("reply", 0)])
+def test_a_silent_node_that_is_online_is_sent_only_what_it_lacks(lost, missed):
+    """Beside the three packets that it lacks, that of the round goes down a second time."""
+
+    class Lossy(Watched):
+        def _answer(self, message):
+            silent = message.metadata.dst_node_id == 3 and message.metadata.group_id in (
+                "4",
+                "5",
+                "6",
+            )
+            key = "" if silent and lost == "request" else super()._answer(message)
+            return "" if silent else key
+
+    result = through_flower(*WORDS, *BUDGET, grid=(grid := Lossy()))
+    assert result.rounds.timeout.sum() == 3 and not result.rounds.error.any()
+    assert result.summary["catch_up_bits"] / 8 == pytest.approx(missed * (DOWN - 130), abs=50)
+    assert sum(grid.down[number, 1] for number in range(4, 8)) < 5 * DOWN
+
+
+def test_a_node_that_cannot_follow_the_packets_is_sent_the_copy_itself(monkeypatch):
+    def client(message, context):
+        with monkeypatch.context() as patch:
+            if context.node_config["partition-id"] == 1:
+                patch.setattr(Copy, "after", lambda c, _: c._replace(packets=c.packets + 1))
+            return app(message, context)
+
+    words = *WORDS, *BUDGET, "rounds=4"
+    assert sha(through_flower(*words, grid=Watched(client=client))) == sha(spfl.run(*words))
+
+
+def test_focus_keeps_what_it_owes_if_an_upload_fails_as_the_basis_changes(monkeypatch):
+    """The estimates sum to every gradient, that of the round with the failure included."""
+
+    def upload(cohort, orders):
+        heard = cohort.ask("upload", orders)
+        return Answers({}, {0: TIMED_OUT}) if orders[0].key.round == 9 else heard
+
+    gradients = np.zeros((200, 1, 400))
+    gradients[:12] = np.random.default_rng(0).standard_normal((12, 1, 400))
+    monkeypatch.setattr("toy.Toy.upload", upload)
+    monkeypatch.setattr(spfl.SPFLFocusStrategy, "forecast_gain", 1e-4)
+    channel, each = {"name": "budget", "uplink_bytes": 150, "downlink_bytes": 200}, iter(gradients)
+    steps = trained(spfl.SPFLFocusStrategy, lambda w: next(each), 400, [1], 200, channel=channel)
+    assert steps[9].record.planned.reported.reports[0].scalars["squared-norm"] == 0
+    assert -steps[-1].model == pytest.approx(gradients.sum(axis=(0, 1)), abs=0.02)
 
 
 def test_a_device_whose_arithmetic_differs_in_the_last_bit_stays_in_step(monkeypatch):
