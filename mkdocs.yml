@@ -23,6 +23,7 @@ nav:
       - Use your data: data.md
       - Deal it by user: users.md
       - Use your model: models.md
+      - Label sequences and masks: labels.md
       - Write a method or a channel: extending.md
       - Put a Flower app on the uplink: flower-apps.md
       - Work from Python: python.md

@@ -94,6 +94,9 @@ class Task(Group):
         None, "cross_entropy, mse, mae, huber or a dotted path; null for the task's usual one"
     )
     metrics: list[str] = setting([], "Further test metrics: built-in names or dotted paths")
+    padding: int | str | None = setting(
+        None, "With a class for each position, the label that does not count; null infers it"
+    )
 
     _tidy_loss = field_validator("loss", mode="before")(_tidy)
 

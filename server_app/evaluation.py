@@ -31,7 +31,7 @@ class Evaluator:
         self._learners = [self._new_learner()]
         self._learner = learner = self._learners[0]
         self.initial, self.buffer_names = learner.weights.arrays(), learner.weights.buffer_names
-        self._metrics = Metrics(settings)
+        self._metrics = Metrics(settings, learner.form)
         self.metric_names = self._metrics.names
         # A running minimum starts at inf, and stays there until a device's buffers arrive.
         self._unbounded = {n for n in self.buffer_names if not np.isfinite(self.initial[n]).all()}
@@ -156,4 +156,5 @@ class Evaluator:
 
     def _new_learner(self) -> Learner:
         test = self.data.test
-        return Learner(self._settings, test.batch(np.zeros(2, int))[0], test.outputs)
+        sample = test.batch(np.zeros(2, int))[0]
+        return Learner(self._settings, sample, test.outputs, test.positions)

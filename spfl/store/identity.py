@@ -113,7 +113,12 @@ def alike(name: str, one: str | None, other: str | None) -> bool:
 def origin(name: str, values: Mapping[str, Any]) -> dict[str, Any]:
     """The dotted settings that say where an input comes from. Runs that share them share it."""
     custom = values["data.name"] == "custom"
-    data = ("data.", "task.name", *["workdir"] * (custom or values["data.name"] == "flwr"))
+    data = (
+        "data.",
+        "task.name",
+        "task.padding",
+        *["workdir"] * (custom or values["data.name"] == "flwr"),
+    )
     natural = values.get("partition.name") == "natural"
     data += ("partition.column", *["partition.name"] * natural)  # They change how it is read.
     budgets_only = values.get("channel.name") == "budget"  # Its distances are not read.

@@ -1,11 +1,13 @@
 """Check that a training set and a test set belong together."""
 
+from functools import partial
+
 import numpy as np
 
 from spfl.channel.vectors import Values
 from spfl.conf.schema import Settings
 from spfl.errors import SettingError
-from spfl.workload.examples import Examples, Part, Reading, listed
+from spfl.workload.examples import PADDING, Examples, Part, Reading, listed
 from spfl.workload.giveaways import names_a_quantity
 
 _ODD_RATIO = 8
@@ -21,6 +23,8 @@ def splits_agree(train: Examples, test: Examples, settings: Settings, reading: R
     """Refuse a training and a test set whose labels or pixels would make a score meaningless."""
     if train.classes:
         _same_labels(classes_present(train), classes_present(test), train.classes, reading)
+    if train.classes and not train.positions:  # A vocabulary has many rare words.
+        _warn_of_lone_classes(classes_present(train), classes_present(test), train.classes, reading)
         if settings.task.loss is None:  # Whoever names the loss has said what the labels are.
             labels = np.concatenate([train.labels, test.labels])
             _plausible_classes(labels, train.classes, str(settings.data.label_column), reading)
@@ -86,14 +90,14 @@ def against_server(train: Examples, reading: Reading) -> None:
     if train.classes:
         own, tested = classes_present(train), set(reading.schema["present"])
         _refuse_shift(own, tested, train.classes)
-        if own - tested:
+        if own - tested and not train.positions:
             names = listed(train.classes[label] for label in sorted(own - tested))
             reading.warnings.append(f"The server has no examples of this device's classes {names}.")
 
 
 def classes_present(examples: Examples) -> set[int]:
     """The classes that have examples."""
-    return set(np.unique(examples.labels).tolist()) if examples.classes else set()
+    return set(np.unique(examples.labels).tolist()) - {PADDING} if examples.classes else set()
 
 
 def spread(examples: Examples) -> float:
@@ -105,10 +109,12 @@ def _ratio(one: float, other: float) -> float:
     return max(one, other) / min(one, other) if min(one, other) > 1e-12 else 1.0
 
 
-def _same_labels(trained: set[int], tested: set[int], classes: list[str], reading: Reading) -> None:
-    def names(labels: set[int]) -> str:
-        return listed(classes[label] for label in sorted(labels))
+def _names(labels: set[int], classes: list[str]) -> str:
+    return listed(classes[label] for label in sorted(labels))
 
+
+def _same_labels(trained: set[int], tested: set[int], classes: list[str], reading: Reading) -> None:
+    names = partial(_names, classes=classes)
     if not trained & tested:
         raise SettingError(
             f"No test class ({names(tested)}) is a training class ({names(trained)}). "
@@ -120,6 +126,12 @@ def _same_labels(trained: set[int], tested: set[int], classes: list[str], readin
             "Only training examples have the label -1, so it may mean 'no label'. Remove them, "
             "or if it is a class, add some to the test set."
         )
+
+
+def _warn_of_lone_classes(
+    trained: set[int], tested: set[int], classes: list[str], reading: Reading
+) -> None:
+    names = partial(_names, classes=classes)
     if tested - trained:
         reading.warnings.append(
             f"Some test classes have no training examples: {names(tested - trained)}."

@@ -22,6 +22,7 @@ from spfl.workload import (
     labels,
     own_data,
     partition,
+    positions,
     repeats,
     splits,
     standard,
@@ -131,7 +132,8 @@ def shards(settings: Settings, train: Examples, devices: int) -> list[Values]:
         if len(dealt) != devices:
             raise SettingError(f"The run has {devices} devices, but the data {len(dealt)} users.")
         return dealt
-    return partition.deal(train.labels, devices, settings.partition, rng)
+    skewed = partition.commonest(train.labels) if train.positions else train.labels
+    return partition.deal(skewed, devices, settings.partition, rng)
 
 
 def _read_and_check(settings: Settings, need_train: bool) -> tuple[Loaded, Examples | None]:
@@ -143,7 +145,8 @@ def _read_and_check(settings: Settings, need_train: bool) -> tuple[Loaded, Examp
     digests = {_DIGESTS[split]: _digest(part) for split, part in parts.items()}
     if unsplit := "test" not in sets:
         digests["test data"] = digests["training data"]
-        whole = "each user's examples" if settings.partition.by_user else "each class"
+        whole = "the examples" if sets["train"].positions else "each class"
+        whole = "each user's examples" if settings.partition.by_user else whole
         whole = "the users" if settings.partition.held_out == "users" else whole
         reading.remarks.append(f"there is no test split, so the seed holds a fifth of {whole} out")
     train, test = sets.get("train"), sets.get("test")
@@ -265,8 +268,11 @@ def _read(settings: Settings, reading: Reading) -> Parts:
 
 
 def _examples(parts: Parts, settings: Settings, reading: Reading) -> dict[str, Examples]:
-    as_labels = labels.as_classes if settings.task.classifies else labels.as_targets
-    answers = as_labels(parts, reading)
+    if positions.are_given(parts, settings, reading):
+        answers = positions.as_classes(parts, settings, reading)
+    else:
+        as_labels = labels.as_classes if settings.task.classifies else labels.as_targets
+        answers = as_labels(parts, reading)
     arrays = {split: part.inputs for split, part in parts.items()}
     if settings.data.name == "folder":  # Its reader has scaled them.
         reading.decide("shape", lambda: list(next(iter(arrays.values())).shape[1:]))
@@ -301,5 +307,7 @@ def _note(train: Examples | None, test: Examples, scored: str, remarks: list[str
     answers = f"{test.outputs} real-valued target{'s' * (test.outputs > 1)}"
     if test.classes:
         answers = f"{test.outputs:,} class{'es' * (test.outputs > 1)} ({listed(test.classes, 10)})"
+    if test.positions:
+        answers += f" at each of {'x'.join(map(str, test.positions))} positions"
     shape = "x".join(map(str, test.inputs.shape[1:]))
     return "; ".join([f"{counts} of shape {shape}, {answers}", *dict.fromkeys(remarks)]) + "."

@@ -14,13 +14,16 @@ T = TypeVar("T")
 
 NOBODY = -1
 """The user of a test example that names none."""
+PADDING = -100
+"""The label of a position that does not count, as in torch."""
 
 
 @dataclass(frozen=True)
 class Examples:
     """Inputs and their labels. Images have the channel before the rows.
 
-    In a regression there are no `classes`, and a label is a row of floats.
+    A label is a class, or an array with one for each position. In a regression there are no
+    `classes`, and a label is a row of floats.
     """
 
     inputs: Values
@@ -46,9 +49,14 @@ class Examples:
         return len(self.classes) or self.labels.shape[1]
 
     @property
+    def positions(self) -> tuple[int, ...]:
+        """The shape of a label that has a class for each position; empty for any other."""
+        return self.labels.shape[1:] if self.classes else ()
+
+    @property
     def strata(self) -> Values:
         """A number for each example, whose mix a split keeps: its class, if it has one."""
-        return self.labels if self.classes else np.zeros(len(self), int)
+        return self.labels if self.classes and not self.positions else np.zeros(len(self), int)
 
     def take(self, rows: Values) -> "Examples":
         """The examples at these positions."""

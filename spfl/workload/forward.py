@@ -1,4 +1,4 @@
-"""A model's forward pass: it gets inputs in the form that it takes, and gives a table of scores."""
+"""A model's forward pass: it gets inputs in the form that it takes, and gives its scores."""
 
 import inspect
 from collections.abc import Callable, Iterator, Mapping
@@ -11,6 +11,7 @@ from torch.utils import checkpoint
 
 from spfl.conf.schema import Settings
 from spfl.errors import SettingError
+from spfl.workload.scores import ScoreForm
 
 NARROW = (torch.float16, torch.bfloat16)
 _USUAL_KEYS = ("logits", "scores", "out", "output")
@@ -19,9 +20,11 @@ _USUAL_KEYS = ("logits", "scores", "out", "output")
 class Forward:
     """A model's forward pass. Building it tries the model on `sample`, in eval mode."""
 
-    def __init__(self, model: nn.Module, settings: Settings, sample: Tensor, outputs: int) -> None:
+    def __init__(
+        self, model: nn.Module, settings: Settings, sample: Tensor, form: ScoreForm
+    ) -> None:
         self._model, self._target = model.eval(), settings.model.target
-        self._outputs, self._classifies = outputs, settings.task.classifies
+        self._form = form
         self._padding = _padding_token(model) if settings.train.mask_padding else None
         self.cast: torch.dtype | None = None
         """The type that inputs are given, if the model does not take them as they are."""
@@ -37,18 +40,17 @@ class Forward:
         """The types that get 32-bit masters. A model that casts inputs to float16 keeps that."""
 
     def __call__(self, inputs: Tensor) -> Tensor:
-        """The scores, with a row for each example."""
+        """The scores, shaped (examples, outputs) or (examples, *positions, outputs)."""
         extra = {}
         if self._padding is not None and not inputs.is_floating_point():
             mask = inputs != self._padding
             extra = {} if mask.all() else {"attention_mask": mask.long()}
         output = self._model(inputs if self.cast is None else inputs.to(self.cast), **extra)
         scores = output if isinstance(output, Tensor) else self._chosen(output, len(inputs))
-        if scores.ndim < 2 and scores.numel() % len(inputs) == 0:  # The model squeezed them.
-            scores = scores.reshape(len(inputs), -1)
-        if not self._fits(scores, len(inputs)):
+        if (fitted := self._form.fitted(scores, len(inputs))) is None:
             raise self._refusal(len(inputs), str(tuple(scores.shape)))
-        return scores
+        self._form.adopt(scores, fitted)
+        return fitted
 
     def tried(self, sample: Tensor) -> Tensor:
         """The scores, or a refusal in one line. In train mode a model may need its gradients."""
@@ -73,24 +75,20 @@ class Forward:
         items = output if ordered else output.values() if isinstance(output, Mapping) else ()
         tensors = [item for item in items if isinstance(item, Tensor)]
         tables = (t[:, None] if t.ndim == 1 else t for t in tensors if t.is_floating_point())
-        fitting = [table for table in tables if self._fits(table, count)]
-        exact = [table for table in fitting if table.shape[1] == self._outputs]
-        if len(exact or fitting) == 1 or (exact and ordered):
-            return (exact or fitting)[0]
+        fits = ((table, self._form.fitted(table, count)) for table in tables)
+        spare = [(t, fit.shape[-1] - self._form.outputs) for t, fit in fits if fit is not None]
+        exact = [table for table, extra in spare if extra == 0]
+        if exact and (ordered or len(exact) == 1):
+            return exact[0]
+        if len(spare) == 1 or (spare and ordered and spare[0][1] < 0):  # One output, then features.
+            return spare[0][0]
         shapes = ", ".join(str(tuple(tensor.shape)) for tensor in tensors)
         held = f" of {shapes}. Return the scores alone, or under the name logits" if shapes else ""
         raise self._refusal(count, type(output).__name__ + held)
 
-    def _fits(self, scores: Tensor, count: int) -> bool:
-        if scores.ndim != 2 or scores.shape[0] != count:
-            return False
-        width = scores.shape[1]
-        return width >= self._outputs if self._classifies else width == self._outputs
-
     def _refusal(self, count: int, found: str) -> SettingError:
-        wanted = "a score for each of {} classes" if self._classifies else "{} values an example"
         return SettingError(
-            f"model._target_={self._target} must return {wanted.format(self._outputs)}, "
+            f"model._target_={self._target} must return {self._form.wanted()}, "
             f"but for {count} examples it returns {found}."
         )
 

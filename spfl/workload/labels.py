@@ -22,7 +22,7 @@ def as_targets(parts: Parts, reading: Reading) -> dict[str, Values]:
     reading.schema["classes"] = []
     found = {}
     for split, part in parts.items():
-        labels = _one_each(part)
+        labels = one_each(part)
         if labels.dtype.kind == "c":
             raise SettingError(f"{part.origin} has complex labels. Give each part a column.")
         try:
@@ -105,7 +105,7 @@ def _classes(plain: list[tuple[Values, Values]], least: int, reading: Reading) -
     )
 
 
-def _one_each(part: Part) -> Values:
+def one_each(part: Part) -> Values:
     """The labels with a row for each input, and without axes of length 1."""
     labels, count = part.labels, len(part.inputs) if part.inputs.ndim else 0
     if labels.shape == (1, count):  # As MATLAB keeps vectors.
@@ -118,13 +118,18 @@ def _one_each(part: Part) -> Values:
     return labels.reshape(count, *(side for side in labels.shape[1:] if side > 1))
 
 
+def are_one_hot(rows: Values) -> Values:
+    """Which rows have a single 1 among zeros."""
+    return ((rows == 1).sum(1) == 1) & ((rows != 0).sum(1) == 1)
+
+
 def _is_wide(part: Part) -> bool:
-    return part.labels.ndim == 2 and _one_each(part).ndim == 2
+    return part.labels.ndim == 2 and one_each(part).ndim == 2
 
 
 def _plain(part: Part) -> Values:
     """A whole number or a name for each example."""
-    labels = _one_each(part)
+    labels = one_each(part)
     if labels.dtype.kind == "S":
         labels = np.char.decode(labels, "utf-8", "replace")
     if labels.dtype.kind == "U" and labels.ndim == 1:
@@ -134,11 +139,11 @@ def _plain(part: Part) -> Values:
     if len(bad := np.flatnonzero(~np.isfinite(labels).reshape(len(labels), -1).all(1))):
         raise SettingError(f"{part.origin} has NaN or infinity in label {bad[0]}.")
     if labels.ndim == 2:
-        one_hot = ((labels == 1).sum(1) == 1) & ((labels != 0).sum(1) == 1)
-        if not one_hot.all():
+        if not (one_hot := are_one_hot(labels)).all():
             raise SettingError(
                 f"{part.origin}: label {one_hot.argmin()} has {labels.shape[1]} values and is not "
-                "one-hot. Give each example one class, or set task=regression."
+                "one-hot. Give each example one class, or set task=regression. A class for each "
+                "position needs a model of your own."
             )
         return labels.argmax(1)
     if labels.dtype.kind == "f":

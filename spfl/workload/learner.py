@@ -1,7 +1,8 @@
 """A copy of the model that takes gradients and answers test examples."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,11 +12,12 @@ from spfl.channel.streams import Key
 from spfl.channel.vectors import Values, Vector
 from spfl.conf.schema import Settings
 from spfl.errors import SettingError
-from spfl.workload import trial
+from spfl.workload import one_output, trial
 from spfl.workload.building import built, device_named
-from spfl.workload.examples import Examples
+from spfl.workload.examples import PADDING, Examples
 from spfl.workload.forward import NARROW, Forward, non_reentrant_checkpoints
 from spfl.workload.modes import Modes
+from spfl.workload.scores import ScoreForm
 from spfl.workload.seeding import generators_of, seeded
 from spfl.workload.target_scale import Arrays, Layer, TargetScale, last_layer
 from spfl.workload.task import Loss
@@ -30,8 +32,10 @@ _TRIAL_EXAMPLES = 16
 class Learner:
     """One copy of the model, for one thread at a time. Each use begins with `weights.load`."""
 
-    def __init__(self, settings: Settings, sample: Values, outputs: int) -> None:
-        """`sample` is a batch of inputs to try the model on. `outputs` counts classes or values."""
+    def __init__(
+        self, settings: Settings, sample: Values, outputs: int, positions: tuple[int, ...] = ()
+    ) -> None:
+        """`sample` is a batch of inputs to try the model on. The rest is as `Examples` has it."""
         torch.set_num_threads(1)  # Sums would otherwise round differently on each machine.
         self._device, target = device_named(settings.train.device), settings.model.target
         self._timeout_s = settings.server.timeout_s
@@ -41,13 +45,13 @@ class Learner:
         with seeded(Key(settings.seed), "model"), non_reentrant_checkpoints():
             self.model = model = built(settings, sample.shape[1:], outputs).to(self._device)
             self.modes = Modes(model, settings.train.freeze_statistics)
-            trying = settings, torch.tensor(sample, device=self._device), outputs
+            self.form = ScoreForm(settings.task, outputs, positions, model)
+            inputs = torch.tensor(sample, device=self._device)
+            trying = settings, inputs, self.form
             if self.own:
                 self._forward, self.weights = trial.try_model(model, self.modes, *trying)
             else:
                 self._forward, self.weights = Forward(model, *trying), Weights(model)
-        with seeded(Key(settings.seed), "loss"):
-            self.loss = Loss(settings)
         if not sum(master.numel() for master in self.weights.masters):
             raise SettingError(f"model._target_={target} has no parameters to train.")
         self.used = [True] * len(self.weights.masters)
@@ -55,10 +59,13 @@ class Learner:
 
         self._has_batch_norm = bool(trial.batch_norms(model))
         self.generators = generators_of(model)
+        self._as_in_training = self._read_one_output(inputs) if self.form.one_output else None
+        with seeded(Key(settings.seed), "loss"):
+            self.loss = Loss(settings, self.form)
         # No trial can show that a user's code never draws, so only our own goes unseeded.
         self.may_draw = self.own or self.loss.own
         may_scale = not settings.task.classifies and settings.data.standardise is not False
-        self._last_layer = self._find_last_layer(*trying[1:]) if may_scale else None
+        self._last_layer = self._find_last_layer(inputs, outputs) if may_scale else None
         self._scale: TargetScale | None = None
 
     def target_scale(self, data: Examples) -> TargetScale | None:
@@ -79,7 +86,7 @@ class Learner:
         for number, chunk in enumerate(self._chunks(data, batch)):
             with self._training_pass(key, step, number) as use:
                 part, reported = self._losses(data, chunk, key, use)
-                if (share := len(chunk) / len(batch)) < 1:
+                if (share := _share(data, chunk, batch)) < 1:
                     part, reported = part * share, reported.detach() * share
                 pieces = weights.gradients(part)
             flat, used = weights.flattened(pieces), [piece is not None for piece in pieces]
@@ -95,7 +102,7 @@ class Learner:
         for number, chunk in enumerate(self._chunks(data, batch)):
             with torch.set_grad_enabled(self.own), self._training_pass(key, 0, number) as use:
                 part, _ = self._losses(data, chunk, key, use)
-                loss += part.item() * min(len(chunk) / len(batch), 1)
+                loss += part.item() * min(_share(data, chunk, batch), 1)
         return loss
 
     def scores(self, data: Examples, part: slice) -> Tensor:
@@ -104,6 +111,7 @@ class Learner:
         with torch.no_grad():
             scores = self._forward(torch.from_numpy(data.batch(part)[0]).to(self._device))
         scores = scores.to("cpu", torch.promote_types(scores.dtype, torch.float32), copy=True)
+        scores = self._as_in_training(scores) if self._as_in_training else scores
         return scale.in_own_units(scores) if (scale := self.target_scale(data)) else scores
 
     def randomness(self, key: Key, purpose: str) -> AbstractContextManager[None]:
@@ -126,7 +134,8 @@ class Learner:
         """A large batch in parts, to bound memory, where that leaves the gradient as it is."""
         if self._has_batch_norm:  # It must see the batch whole, and refuses one example.
             return [np.repeat(batch, 2) if len(batch) == 1 else batch]
-        if len(batch) <= CHUNK or self.loss.own or not self._splits_safely(data, batch):
+        whole = self.loss.own or (data.positions and data.redraw)  # Its padding is yet to be drawn.
+        if len(batch) <= CHUNK or whole or not self._splits_safely(data, batch):
             return [batch]
         return [batch[start : start + CHUNK] for start in range(0, len(batch), CHUNK)]
 
@@ -137,6 +146,25 @@ class Learner:
             inputs = data.batch(batch[:: len(batch) // _TRIAL_EXAMPLES])[0]
             few = torch.from_numpy(inputs).to(self._device)
             return trial.splits_safely(self.model, self._forward, few)
+
+    def _read_one_output(self, sample: Tensor) -> Callable[[Tensor], Tensor] | None:
+        """Note if the output is a probability. Where eval mode differs, returns the way back."""
+
+        def answers(training: bool, arrays: Arrays) -> Tensor:
+            self.weights.load(arrays)
+            with seeded(Key(0), "trial", self.generators), non_reentrant_checkpoints():
+                self.modes.train() if training else self.model.eval()
+                return self._forward.tried(sample)
+
+        start, buffers = self.weights.arrays(), self.weights.buffer_names
+        self.form.probabilities, in_tests = (
+            one_output.is_probability(start, buffers, partial(answers, training))
+            for training in (True, False)
+        )
+        self.weights.load(start)
+        if in_tests == self.form.probabilities:
+            return None
+        return partial(torch.logit, eps=1e-7) if in_tests else torch.sigmoid
 
     def _find_last_layer(self, sample: Tensor, outputs: int) -> Layer | None:
         def answers(arrays: Arrays) -> Tensor:
@@ -161,3 +189,11 @@ class Learner:
             scores.float() if scores.dtype in self._forward.widened else scores, labels
         )
         return loss, loss
+
+
+def _share(data: Examples, chunk: Values, batch: Values) -> float:
+    """A chunk's weight in its batch's mean loss: its share of the labels that count."""
+    if not data.positions or len(chunk) >= len(batch):
+        return len(chunk) / len(batch)
+    part, whole = (int((data.labels[rows] != PADDING).sum()) for rows in (chunk, batch))
+    return part / max(whole, 1)

@@ -5,6 +5,7 @@ import numpy as np
 from spfl.channel.vectors import Values
 from spfl.conf.examples import Partition
 from spfl.errors import SettingError
+from spfl.workload.examples import PADDING
 
 # A real-valued target is skewed as if it were this many classes of equal size.
 _BINS = 10
@@ -28,6 +29,13 @@ def deal(labels: Values, devices: int, how: Partition, rng: np.random.Generator)
     if how.sizes == "unequal":
         return _split_classes(labels, order[: each * devices], devices, skew, rng)
     return _mix_classes(labels, order, devices, each, skew, rng)
+
+
+def commonest(labels: Values) -> Values:
+    """For labels with a class for each position, the class that each example has most often."""
+    return np.array(
+        [np.bincount(label[label != PADDING], minlength=1).argmax() for label in labels]
+    )
 
 
 def by_user(users: Values, most: int | None, rng: np.random.Generator) -> list[Values]:

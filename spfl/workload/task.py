@@ -13,6 +13,9 @@ from spfl.conf.schema import Settings
 from spfl.conf.training import LOSSES, is_path
 from spfl.errors import SettingError
 from spfl.usercode.targets import locate
+from spfl.workload import one_output
+from spfl.workload.examples import PADDING
+from spfl.workload.scores import ScoreForm
 
 Measure = Callable[[Tensor, Tensor], Any]
 
@@ -66,22 +69,42 @@ _BUILT_IN: dict[str, Measure] = {
 
 
 class Loss:
-    """The loss function that `task.loss` names. It gives the mean over a batch."""
+    """The loss function that `task.loss` names. It gives the mean over the labels that count."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, form: ScoreForm) -> None:
+        """It adds to `form` what the loss shows of the scores and labels."""
         self.name = settings.task.loss or LOSSES[settings.task.name][0]
         self.own = is_path(self.name)
         """Whether the loss is a user's, which may draw, or compare a batch's examples."""
-        self._function = _found(self.name, "task.loss", settings)
+        self._function, self._form = _found(self.name, "task.loss", settings, form), form
+        self._labels = one_output.LabelForm(first_class=0, as_column=True)
+        form.ignored = getattr(self._function, "ignore_index", form.ignored)
+        many = self.own and bool(form.positions) and not form.one_output
+        self._whole = many and not _takes_rows(self._function, form.width)
+        if form.one_output and self.own:
+            self._labels, takes_logits = one_output.label_form(self._function, self.name)
+            form.probabilities |= not takes_logits
+        elif form.one_output and form.probabilities:
+            self._function = functional.binary_cross_entropy
+        elif form.one_output:
+            self._function = functional.binary_cross_entropy_with_logits
 
     def __call__(self, scores: Tensor, labels: Tensor) -> Tensor:
         """The loss of a batch, as one number."""
         if labels.is_floating_point():
             labels = labels.to(scores.dtype)
+        rows, answers = self._form.rows(scores, labels)
+        # With padding alone the sum is 0. For NaN, on which BCELoss would fail, it is NaN.
+        if not len(answers) or (self._form.one_output and rows.isnan().any()):
+            return rows.sum()
+        if self._form.one_output:
+            answers = self._labels.of(answers, rows)
         if not self.own:
-            return self._function(scores, labels)
-        value: Tensor = _called(self._function, f"task.loss={self.name}", scores, labels)
-        if not isinstance(value, Tensor) or (value.ndim and len(value) not in (1, len(labels))):
+            return self._function(rows, answers)
+        given = (self._form.as_returned(scores), labels) if self._whole else (rows, answers)
+        value: Tensor = _called(self._function, f"task.loss={self.name}", given)
+        sizes = 1, len(labels), len(answers)
+        if not isinstance(value, Tensor) or (value.ndim and len(value) not in sizes):
             raise SettingError(
                 f"task.loss={self.name} must return a tensor that holds the batch's mean loss, "
                 f"not {getattr(value, 'shape', type(value).__name__)}."
@@ -94,41 +117,57 @@ class Loss:
 
     def of_test(self, parts: list[Tensor], labels: Tensor) -> float:
         """The loss of a test set, from its scores in parts."""
-        if self.name != "cross_entropy":
+        if self.name != "cross_entropy" or self._form.one_output:
             return self(torch.cat(parts), labels).item()
-        pairs = zip(parts, labels.split([len(part) for part in parts]), strict=True)
+        pairs = map(self._form.rows, parts, labels.split([len(part) for part in parts]))
         sums = (functional.cross_entropy(*pair, reduction="sum").item() for pair in pairs)
-        return math.fsum(sums) / len(labels)
+        return math.fsum(sums) / max(int((labels != PADDING).sum()), 1)
 
 
 class Metrics:
     """The test metrics: `task.metrics` and the task's usual ones. Each sees the whole test set."""
 
-    def __init__(self, settings: Settings) -> None:
-        task = settings.task
+    def __init__(self, settings: Settings, form: ScoreForm) -> None:
+        task, self._form = settings.task, form
         chosen = ["accuracy", *task.metrics] if task.classifies else task.metrics or ["rmse", "r2"]
         self._functions: dict[str, tuple[str, Measure]] = {}
         for path in dict.fromkeys(chosen):
             name = path.replace(":", ".").rpartition(".")[2]
             if name in self._functions or (is_path(path) and name in ("loss", "accuracy")):
                 raise SettingError(f"task.metrics={path} is refused: the name {name} is taken.")
-            self._functions[name] = path, _found(path, "task.metrics", settings)
+            self._functions[name] = path, _found(path, "task.metrics", settings, form)
         self.names = list(self._functions)
         self.own = any(map(is_path, chosen))
 
     def __call__(self, scores: Tensor, labels: Tensor) -> dict[str, float]:
         """Each metric by its name."""
-        values, sound = {}, not self.own or not scores.isnan().any()
+        rows, answers = self._form.rows(scores, labels)
+        ways = [(rows, answers)]
+        if self._form.one_output:  # A column would pair with every label, and not fail.
+            ways.insert(0, (rows[:, 0], answers))
+        if self._form.positions:
+            ways.append((self._form.as_returned(scores), labels))
+        values, sound = {}, not self.own or not rows.isnan().any()
         for name, (path, function) in self._functions.items():
             if not is_path(path):
-                wide = labels.double() if labels.is_floating_point() else labels
-                values[name] = float(function(scores.double(), wide))
+                wide = answers.double() if answers.is_floating_point() else answers
+                values[name] = float(function(self._form.for_each_class(rows.double()), wide))
             elif sound:  # On copies, which the user's function is free to change.
-                value = _called(function, f"task.metrics={path}", scores.clone(), labels.clone())
-                values[name] = _one_number(value, path)
+                copies = [(one.clone(), other.clone()) for one, other in ways]
+                values[name] = _one_number(_called(function, f"task.metrics={path}", *copies), path)
             else:
                 values[name] = math.nan
         return values
+
+
+def _takes_rows(loss: Measure, width: int) -> bool:
+    """Whether a loss works on a row for each position. One that moves their axes does not."""
+    count = 2 + (width == 2)
+    try:
+        loss(torch.full((count, width), 1 / width), torch.arange(count) % 2)
+    except Exception:
+        return False
+    return True
 
 
 def _one_number(value: Any, path: str) -> float:
@@ -139,18 +178,22 @@ def _one_number(value: Any, path: str) -> float:
         raise SettingError(f"task.metrics={path} must return one number, not {shape}.") from None
 
 
-def _called(function: Measure, setting: str, scores: Tensor, labels: Tensor) -> Any:
-    try:
-        return function(scores, labels)
-    except Exception as error:
-        cause = " ".join(f"{type(error).__name__}: {error}".split())
-        raise SettingError(
-            f"{setting} fails on scores shaped {tuple(scores.shape)} and labels shaped "
-            f"{tuple(labels.shape)}: {cause}"
-        ) from error
+def _called(function: Measure, setting: str, *ways: tuple[Tensor, Tensor]) -> Any:
+    """A user's function of scores and labels, in the first of these shapes that it takes."""
+    errors = []
+    for scores, labels in ways:
+        try:
+            return function(scores, labels)
+        except Exception as error:
+            errors.append(error)
+    (scores, labels), cause = ways[0], f"{type(errors[0]).__name__}: {errors[0]}"
+    raise SettingError(
+        f"{setting} fails on scores shaped {tuple(scores.shape)} and labels shaped "
+        f"{tuple(labels.shape)}: {' '.join(cause.split())}"
+    ) from errors[0]
 
 
-def _found(name: str, setting: str, settings: Settings) -> Measure:
+def _found(name: str, setting: str, settings: Settings, form: ScoreForm) -> Measure:
     if not is_path(name):
         return _BUILT_IN[name]
     found = locate(name, setting, settings.workdir)
@@ -161,19 +204,21 @@ def _found(name: str, setting: str, settings: Settings) -> Measure:
     if not callable(function):
         raise SettingError(f"{setting}={name} is neither a class nor a function.")
     if str(getattr(getattr(function, "func", function), "__module__", "")).startswith("sklearn."):
-        return _as_sklearn_wants(function, settings.task.classifies)
+        return _as_sklearn_wants(function, settings.task.classifies, form)
     if inspect.isfunction(function) and [*inspect.signature(function).parameters][:1] == ["y_true"]:
         return lambda scores, labels: function(labels, scores)
     return function
 
 
-def _as_sklearn_wants(function: Callable[..., Any], classifies: bool) -> Measure:
+def _as_sklearn_wants(function: Callable[..., Any], classifies: bool, form: ScoreForm) -> Measure:
     """Wrap a metric of scikit-learn, which takes the truth, and then answers or probabilities."""
     named = {"y_score", "y_proba"} & set(inspect.signature(function).parameters)
     # Before scikit-learn 1.9, the log losses call their probabilities `y_pred`.
     wants_answers = not named and "log_loss" not in getattr(function, "__name__", "")
 
     def measure(scores: Tensor, labels: Tensor) -> Any:
+        if form.one_output:
+            scores = form.for_each_class(scores.reshape(-1, 1).double())
         if classifies and wants_answers:
             scores = scores.argmax(dim=1)
         elif classifies:

@@ -16,19 +16,20 @@ from spfl.workload.examples import listed
 from spfl.workload.forward import NARROW, Forward
 from spfl.workload.modes import Modes
 from spfl.workload.own_weights import OwnWeights
+from spfl.workload.scores import ScoreForm
 from spfl.workload.seeding import generators_of, position, seeded
 from spfl.workload.snapshot import Snapshot, same
 
 
 def try_model(
-    model: nn.Module, modes: Modes, settings: Settings, sample: Tensor, outputs: int
+    model: nn.Module, modes: Modes, settings: Settings, sample: Tensor, form: ScoreForm
 ) -> tuple[Forward, OwnWeights]:
     """Try a user's model, and return its forward pass and its weights.
 
     The trial leaves no trace but the shapes that lazy layers take.
     """
     with _keeping_only_shapes(model):
-        forward = Forward(model, settings, sample, outputs)
+        forward = Forward(model, settings, sample, form)
     modes.train()
     with _keeping_only_shapes(model):  # Some layers serve only in training.
         forward.tried(sample)
