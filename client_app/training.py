@@ -92,7 +92,8 @@ class Trainer:
         return learner
 
     def _new_learner(self) -> Learner:
-        return Learner(self._settings, self._data.batch(np.zeros(2, int))[0], self._data.outputs)
+        sample = self._data.batch(np.zeros(2, int))[0]
+        return Learner(self._settings, sample, self._data.outputs, self._data.positions)
 
     def _give_back(self, learner: Learner, model: Model) -> None:
         """Keep a copy for the next device. A user's model may change itself in any pass."""

@@ -67,7 +67,7 @@ def rehearsed(settings: Settings, rounds: range) -> tuple[Server, list[Record]]:
         test, costly = datasets.load(settings, "test"), settings.compute.cycles_per_example
         examples = len(datasets.load(settings, "train")) if costly else 0
     two = np.array([0, len(test) - 1])
-    learner = Learner(settings, test.batch(two)[0], test.outputs)
+    learner = Learner(settings, test.batch(two)[0], test.outputs, test.positions)
     model = learner.weights.arrays()
     learner.weights.load(model)
     learner.gradient(test, two, Key(0), 0)  # This shows which buffers training changes.
