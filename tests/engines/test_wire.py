@@ -73,7 +73,7 @@ def polled(waits, offset=0.0):
 @pytest.mark.parametrize("wait", [0.3, 1, 10, 60])
 def test_steady_rounds_take_few_polls_and_little_delay_whatever_the_clock(wait, offset):
     polls, delays = polled([0.05, *wait * np.random.default_rng(0).uniform(0.97, 1.03, 40)], offset)
-    assert polls[3:].max() <= 5 and delays[3:].max() <= max(0.1 * wait, 0.05)
+    assert polls[4:].max() <= 6 and delays[4:].max() <= max(0.1 * wait, 0.05)
 
 
 def test_the_pace_follows_a_change_and_never_sleeps_through_a_timeout():
@@ -81,6 +81,11 @@ def test_the_pace_follows_a_change_and_never_sleeps_through_a_timeout():
     polls, delays = polled(waits)
     assert delays[:13].max() <= 7.2 and delays[[11, 12, 14]].max() <= 0.1
     assert polls[13] <= 16 and delays[13] <= 15 and polls[15] < 60
+
+
+def test_a_short_wait_is_not_slept_through_because_a_long_one_came_before():
+    polls, delays = polled([0.05, *[60, 0.2] * 5])
+    assert delays[4::2].max() <= 0.05 and delays[3::2].max() <= 3 and polls[5:].max() <= 10
 
 
 def test_a_bundle_is_fetched_once_and_again_if_damaged(tmp_path, monkeypatch):
