@@ -22,6 +22,12 @@ DEVICES, EACH, TURNS = 3, 2000, 2
 FEDAVG = Path(__file__).resolve().with_name("fedavg_app")
 
 
+def write_noise():
+    x = np.random.default_rng(0).integers(256, size=(DEVICES * EACH, 3, 32, 32), dtype=np.uint8)
+    y = np.arange(len(x)) % 10
+    np.savez("noise.npz", x_train=x, y_train=y, x_test=255 - x[:10], y_test=y[:10])
+
+
 def _ours(flower, rounds):
     place = Path(tempfile.mkdtemp(dir=Path.cwd()))
     words = ["experiment=paper", "data=npz", "data.root=noise.npz", "train.batch_size=16"]
@@ -73,9 +79,7 @@ def _on_nodes(stock, rounds):
 
 def against_fedavg():
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
-        x = np.random.default_rng(0).integers(256, size=(DEVICES * EACH, 3, 32, 32), dtype=np.uint8)
-        y = np.arange(len(x)) % 10
-        np.savez("noise.npz", x_train=x, y_train=y, x_test=255 - x[:10], y_test=y[:10])
+        write_noise()
         _on_nodes(stock=False, rounds=7)
         _on_nodes(stock=True, rounds=3)
     print("target: 1.2 times FedAvg")

@@ -17,6 +17,7 @@ import coding
 import deployed
 import footprint
 import rounds
+import wire
 
 PARTS = {
     "allocators": allocation.compare,
@@ -34,6 +35,8 @@ PARTS = {
     "resnet": footprint.resnet,
     "device": footprint.one_device,
     "deployed": deployed.against_fedavg,
+    "wire": wire.against_fedavg,
+    "idle": wire.idle,
     "table": big_table.against_pandas,
 }
 
