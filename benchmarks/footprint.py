@@ -1,9 +1,10 @@
 """Time and peak memory, each in a process of its own."""
 
+import io
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import redirect_stderr, redirect_stdout, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -69,9 +70,11 @@ def one_device():
         Path("message.pb").write_bytes(serde.message_to_proto(message).SerializeToString())
         Path("context.pb").write_bytes(serde.context_to_proto(node).SerializeToString())
         seconds, peak = measured(code)
-        print(f"  {message.content['uplink']['step']}: {seconds:.2f} s, {1e3 * peak:.0f} MB")
+        lines.append(f"  {message.content['uplink']['step']}: {seconds:.2f} s, {1e3 * peak:.0f} MB")
         return app(message, context)
 
     for method in ("spfl", "spfl_plus"):
-        print(method)
-        through_flower(*words, f"method={method}", grid=InProcess(replayed, 1), out=f"one-{method}")
+        lines, grid = [], InProcess(replayed, 1)
+        with redirect_stdout(said := io.StringIO()), redirect_stderr(said):
+            through_flower(*words, f"method={method}", grid=grid, out=f"one-{method}")
+        print(method, *lines, sep="\n")

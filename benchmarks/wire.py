@@ -25,7 +25,7 @@ OURS = (
     "experiment=benchmark method=spfl_focus data=npz data.root=noise.npz eval_every=1e6 "
     "channel=budget channel.uplink_bytes=2000 channel.downlink_bytes=4000"
 )
-ROUNDS, CHECKPOINT, FEDAVG_ROUNDS = 24, 16, 4
+ROUNDS, CHECKPOINT, FEDAVG_ROUNDS = 16, 10, 4
 SETTLE_S, IDLE_S = 140, 240
 _QUEUES = itertools.count(1)
 
@@ -44,7 +44,7 @@ def _shape(port):
 
 
 @contextmanager
-def _deployment(stock_link=False, stock_nodes=False, devices=DEVICES):
+def _deployment(stock_link=False, stock_nodes=False, devices=DEVICES, config=""):
     """A federation whose nodes each have a shaped link and a relay, and the first node's relay."""
     logs = Path(tempfile.mkdtemp(dir=Path.cwd()))
     with ExitStack() as relays, federation(logs, str(Path.cwd())) as flower:
@@ -52,7 +52,7 @@ def _deployment(stock_link=False, stock_nodes=False, devices=DEVICES):
         for device in reversed(range(devices)):
             relay = relays.enter_context(Relay(flower.port))
             _shape(relay.port)
-            flower.start_supernode(device, devices, stock_nodes, via=relay.address)
+            flower.start_supernode(device, devices, stock_nodes, relay.address, config)
         yield flower, relay
 
 
@@ -83,27 +83,31 @@ def _in_kb(up, down):
 
 
 def _report(name, rounds):
-    """Print the median of the rounds after the first, and what the first cost beyond that."""
+    """Print the median of the rounds after the first, and all that came until the first ended."""
     steady = np.median(rounds[1:], axis=0)
     print(f"{name}\n  a round: {_in_kb(*steady[:2])}, in {steady[2]:.2f} s")
-    print(f"  the start: {_in_kb(*(rounds[0] - steady)[:2])}", flush=True)
+    print(f"  the start and first round: {_in_kb(*rounds[0, :2])}", flush=True)
+    return steady
+
+
+def _report_ours(name, flower, relay):
+    steady = _report(name, rounds := _ours(flower, relay))
+    up, down, seconds = (rounds[CHECKPOINT - 1 : CHECKPOINT + 1] - steady).sum(axis=0)
+    print(f"  a checkpoint: {_in_kb(up, down)}, in {seconds:.1f} s")
     return steady
 
 
 def _against_fedavg():
     write_noise()
-    with _deployment() as (flower, relay):
-        ours = _report("spfl_focus", rounds := _ours(flower, relay))
-        up, down, seconds = (rounds[CHECKPOINT - 1 : CHECKPOINT + 1] - ours).sum(axis=0)
-        print(f"  a checkpoint: {_in_kb(up, down)}, in {seconds:.1f} s")
-        again = _ours(flower, relay, 2)[0] - ours
-        print(f"  the start of a second run: {_in_kb(*again[:2])}")
+    with _deployment(config='state-dir="state"') as (flower, relay):
+        ours = _report_ours("spfl_focus", flower, relay)
+        print(f"  a second run's start and first round: {_in_kb(*_ours(flower, relay, 2)[0, :2])}")
         rivals = {
             name: _report(name, _fedavg(flower, relay, f"quick=true eight-bit={eight}"))
             for name, eight in [("FedAvg", "false"), ("FedAvg with 8 bits", "true")]
         }
     with _deployment(stock_link=True) as (flower, relay):
-        _report("spfl_focus with flower-superlink", _ours(flower, relay, CHECKPOINT - 1))
+        _report_ours("spfl_focus with flower-superlink, and no state-dir", flower, relay)
     with _deployment(stock_link=True, stock_nodes=True) as (flower, relay):
         name = "FedAvg with flower-superlink and flower-supernode"
         rivals[name] = _report(name, _fedavg(flower, relay, "quick=false"))

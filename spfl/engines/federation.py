@@ -99,11 +99,11 @@ class Federation:
         self._node_ids[device] = answer.node_id
 
     def start_supernode(
-        self, device: int, devices: int, stock: bool = False, via: str | None = None
+        self, device: int, devices: int, stock: bool = False, via: str = "", config: str = ""
     ) -> Process:
         """Start a device's node under a new key: `spfl-node`, or with `stock` Flower's own.
 
-        `via` is the address of a relay through which it reaches the SuperLink.
+        `via` is the address of a relay to the SuperLink, and `config` more of its node config.
         """
         port = next(self._ports)
         self.register(device, write_node_key(key := self.home / f"node-{port}.key"))
@@ -113,7 +113,7 @@ class Federation:
             *(*program, "--host", _HOST, "--port", str(port), "--superlink", via or self.address),
             *("--root-certificates", str(self.certificate)),
             *("--auth-supernode-private-key", str(key)),
-            *("--node-config", f"partition-id={device} num-partitions={devices}"),
+            *("--node-config", f"partition-id={device} num-partitions={devices} {config}".strip()),
             # Nodes that share a home race to unpack the app.
             FLWR_HOME=str(self.home / f"node-{port}"),
         )

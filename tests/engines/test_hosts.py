@@ -21,9 +21,10 @@ from spfl.store.checkpoint import CHECKPOINT, Checkpoint
 pytestmark = [pytest.mark.processes, pytest.mark.cluster]
 GUIDE = (ROOT / "docs/deployment.md").read_text("utf-8").replace("\\\n", "")
 EXAMPLES = (10, 30, 60)
+LINK = re.search(r"method=spfl_focus channel=budget \S+ +\S+", GUIDE)[0]
 OWN = (
-    "task.loss=my_task.smoothed method=dds method._target_=feedback.Feedback "
-    "channel._target_=my_channel.Even train.learning_rate=0.3 checkpoint_every=1"
+    f"{LINK} task.loss=my_task.smoothed method._target_=my_method.Own "
+    "train.learning_rate=0.3 checkpoint_every=1"
 )
 
 
@@ -74,7 +75,6 @@ def set_up(processes, root):
     devices = [Host(processes, root, f"device{k}", light) for k in range(3)]
     connect(switch, {host: f"192.0.2.{10 + k}" for k, host in enumerate([server, *devices])})
     shutil.copytree(ROOT / "tests/support/own_parts", server.files, dirs_exist_ok=True)
-    shutil.copy(ROOT / "examples/error_feedback/feedback.py", server.files)
     write_data(server, "test.txt", np.arange(45) % 3)
 
     server.run(*typed("openssl"))
@@ -132,7 +132,7 @@ def test_the_guide_for_separate_machines(tmp_path):
         devices[0].start(line.replace("partition-id=3", "partition-id=2") + " --port 9095")
         nodes = [device.start(*typed("spfl-node", k)) for k, device in enumerate(devices)]
         [submit] = typed("flwr run")
-        stream = server.start(submit.replace("channel=ideal", OWN), ROOT)
+        stream = server.start(submit.replace(LINK, OWN), ROOT)
         wait_for_rounds(2, "ok", "ok", "ok")
         wait_until(lambda: "it claims partition-id=2 with device 3's key" in server.said())
 
@@ -166,6 +166,7 @@ def test_the_guide_for_separate_machines(tmp_path):
     *_, restarted, absent = result.summary["warnings"]
     assert "lost their state once" in restarted and f"{result.summary['timeout']} timeout" in absent
     assert not list(server.files.rglob("train.txt"))
+    assert all(list(device.files.glob("state/*")) for device in devices)
     assert all(
         list(device.files.glob("home/.cache/spfl/code/*/parts/layers.py")) for device in devices
     )

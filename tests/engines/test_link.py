@@ -29,8 +29,12 @@ from flwr.supernode.fleet_http_client import FleetHttpClient
 from flwr.supernode.node_auth_http_interceptor import NodeAuthHttpInterceptor
 from relay import Relay
 
+import spfl
+from spfl.conf import compose
+from spfl.conf.resume import resolve
 from spfl.engines.exchange_client import ExchangeClient
 from spfl.engines.federation import federation
+from spfl.engines.flower import write_app
 from spfl.engines.parcel import EXCHANGE, HEARTBEAT, HOLD_S, LARGEST, ROUTES, Parcel
 
 pytestmark = pytest.mark.processes
@@ -40,7 +44,7 @@ pytestmark = pytest.mark.processes
 def flower(tmp_path_factory):
     logs = tmp_path_factory.mktemp("link")
     with federation(logs, str(logs)) as flower:
-        flower.start_superlink(nodes=1)
+        flower.start_superlink(nodes=0)
         yield flower
 
 
@@ -178,26 +182,41 @@ def test_a_message_whose_answer_is_lost_comes_again(flower):
     assert ended == 0 and table.read_text() == "answer\nreply 0\nreply 1\n"
 
 
-def assert_rounds_cost(flower, most):
+@contextmanager
+def one_node(logs, stock_link):
+    """A federation of its own, and the relay that counts the bytes of its one `spfl-node`."""
+    with federation(logs, str(logs)) as flower:
+        flower.start_superlink(nodes=1, stock=stock_link)
+        with Relay(flower.port) as relay:
+            node = flower.start_supernode(0, 1, via=relay.address)
+            yield flower, relay
+            node.terminate()
+            assert node.wait(HOLD_S) == 0
+
+
+def assert_echoes(flower, relay, most):
     """Rounds of 4,000 bytes down and 2,000 up. Then come a large message, and one that fails."""
-    with Relay(flower.port) as relay:
-        node = flower.start_supernode(0, 1, via=relay.address)
-        table, run = echoing(flower, 0, [*[4000] * 9, 2 * LARGEST + 2, 0])
-        rounds = relay.by_round(table, run)
-        node.terminate()
-        assert node.wait(60) == 0
-    assert table.read_text().splitlines()[1:] == [*["True"] * 10, "ValueError: nothing came"]
-    assert np.median(rounds[1:8, :2].sum(axis=1)) < most and sum(relay.counted()) > 3 * LARGEST
+    table, run = echoing(flower, 0, [*[4000] * 7, 2 * LARGEST + 2, 0])
+    rounds = relay.by_round(table, run)
+    assert table.read_text().splitlines()[1:] == [*["True"] * 8, "ValueError: nothing came"]
+    assert np.median(rounds[1:6, :2].sum(axis=1)) < most and sum(relay.counted()) > 3 * LARGEST
 
 
-def test_a_round_costs_little_more_than_its_messages(flower):
-    assert_rounds_cost(flower, 12_000)
+def test_a_round_on_a_budget_costs_little_more_at_the_socket(tmp_path):
+    """The model has 67 kB."""
+    words = "devices=1 rounds=7 model=mlp model.hidden=[224] method=spfl_focus out=run"
+    words += " channel=budget channel.uplink_bytes=2000 channel.downlink_bytes=4000"
+    write_app(tmp_path / "app", resolve(compose.parse(words.split())))
+    with one_node(tmp_path, stock_link=False) as (flower, relay):
+        assert_echoes(flower, relay, 12_000)
+        rounds = relay.by_round(Path("run/rounds.csv"), flower.submit(tmp_path / "app"))
+    assert spfl.load("run").rounds.devices.tolist() == [1] * 7
+    assert np.median(rounds[1:6, :2].sum(axis=1)) < 12_000
 
 
 def test_a_node_also_serves_flowers_own_superlink(tmp_path):
-    with federation(tmp_path, str(tmp_path)) as flower:
-        flower.start_superlink(nodes=1, stock=True)
-        assert_rounds_cost(flower, 30_000)
+    with one_node(tmp_path, stock_link=True) as (flower, relay):
+        assert_echoes(flower, relay, 30_000)
 
 
 def test_a_database_with_unbound_keys_is_refused(flower, tmp_path):
