@@ -40,6 +40,7 @@ nav:
   - Results:
       - The benchmark: benchmark.md
       - The paper's claims: results.md
+      - Bytes on the wire: bytes.md
       - Speed: speed.md
   - Reference:
       - Settings: settings.md

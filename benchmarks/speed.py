@@ -37,6 +37,7 @@ PARTS = {
     "deployed": deployed.against_fedavg,
     "wire": wire.against_fedavg,
     "idle": wire.idle,
+    "slow-rounds": wire.slow_rounds,
     "table": big_table.against_pandas,
 }
 

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
@@ -27,6 +28,12 @@ OURS = (
 )
 ROUNDS, CHECKPOINT, FEDAVG_ROUNDS = 16, 10, 4
 SETTLE_S, IDLE_S = 140, 240
+SLOW_S, SLOW_ROUNDS = 60, 7
+PAIRS = {  # Whether the link is Flower's own, and whether the node is.
+    "spfl-node with spfl-link": (False, False),
+    "spfl-node with flower-superlink": (True, False),
+    "flower-supernode with flower-superlink": (True, True),
+}
 _QUEUES = itertools.count(1)
 
 
@@ -118,19 +125,32 @@ def _against_fedavg():
 
 
 def _idle():
-    kinds = {
-        "spfl-node with spfl-link": (False, False),
-        "spfl-node with flower-superlink": (True, False),
-        "flower-supernode with flower-superlink": (True, True),
-    }
     with ExitStack() as stack:
-        relays = [stack.enter_context(_deployment(*kind, 1))[1] for kind in kinds.values()]
+        relays = [stack.enter_context(_deployment(*pair, 1))[1] for pair in PAIRS.values()]
         time.sleep(SETTLE_S)
         before = np.array([relay.counted() for relay in relays])
         time.sleep(IDLE_S)
         spent = [relay.counted() for relay in relays] - before
-    for name, counted in zip(kinds, spent * 3600 / IDLE_S, strict=True):
+    for name, counted in zip(PAIRS, spent * 3600 / IDLE_S, strict=True):
         print(f"{name}, for an hour: {_in_kb(*counted)}")
+
+
+def _slow_rounds():
+    """Messages of 4,000 bytes down and 2,000 up, from a server that pauses before each."""
+
+    def measured(pair):
+        with _deployment(*pair, 1) as (flower, relay):
+            table = flower.logs / "answers.csv"
+            config = f"pause={SLOW_S} sizes='{'4000 ' * SLOW_ROUNDS}' table='{table}'"
+            run = flower.submit(ROOT / "tests/support/echo_app", "--run-config", config)
+            rounds = relay.by_round(table, run)
+        if table.read_text().split()[1:] != ["True"] * SLOW_ROUNDS:
+            raise RuntimeError(table.read_text())
+        return rounds[1:, :2].sum(axis=1) / 1e3
+
+    with ThreadPoolExecutor(len(PAIRS)) as threads:
+        for name, sizes in zip(PAIRS, threads.map(measured, PAIRS.values()), strict=True):
+            print(f"{name}, kB in each round from the second:", *sizes.round(1))
 
 
 def _in_own_network(part):
@@ -144,3 +164,4 @@ def _in_own_network(part):
 
 against_fedavg = partial(_in_own_network, _against_fedavg)
 idle = partial(_in_own_network, _idle)
+slow_rounds = partial(_in_own_network, _slow_rounds)

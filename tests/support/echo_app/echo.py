@@ -36,6 +36,7 @@ def main(grid, context):
     with Path(config["table"]).open("w", buffering=1) as table:
         print("answer", file=table)
         for size in config["sizes"].split():
+            time.sleep(config["pause"])
             data = os.urandom(int(size))
             [reply] = grid.send_and_receive([Message(holding(data), nodes[0], "train")])
             right = reply.has_content() and reply.content["echo"]["data"] == data[::2]
