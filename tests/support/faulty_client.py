@@ -14,8 +14,8 @@ from spfl.codecs.layout import Layout
 FAULTS = {
     (1, "train", 1): "raise",
     (2, "upload", 1): "raise",
-    (1, "upload", 2): "hang",
-    (2, "upload", 2): "die",
+    (1, "train", 2): "hang",
+    (2, "train", 2): "die",
 }
 
 
