@@ -31,12 +31,12 @@ SIDES = {
     "uplink": "channel.uplink_bytes=2000",
     "both": "channel.uplink_bytes=2000 channel.downlink_bytes=4000",
 }
-# Local steps, their size, and the server's momentum. The last is the benchmark's own.
+# Local steps, their size, and the server's momentum. The first is the benchmark's own.
 RECIPES = [
-    *((16, 0.05, 0.7), (16, 0.03, 0.9), (16, 0.1, 0.5), (16, 0.1, 0.0)),
-    *((48, 0.05, 0.7), (48, 0.05, 0.0), (6, 0.05, 0.8), (1, 0.03, 0.9)),
+    *((1, 0.03, 0.9), (4, 0.03, 0.9), (4, 0.06, 0.8), (4, 0.015, 0.9)),
+    *((8, 0.015, 0.9), (8, 0.03, 0.8), (16, 0.01, 0.9), (16, 0.05, 0.7), (16, 0.05, 0.0)),
 ]
-MOST_ROUNDS = 400
+MOST_ROUNDS = 1000
 
 
 def accuracies(root, side, recipe, seed, due):
@@ -59,8 +59,7 @@ def accuracies(root, side, recipe, seed, due):
 
 def rounds_to_target(root, side, recipe, seed, most):
     """The first tested round with the target's accuracy, or NaN if none is among the `most`."""
-    every = 2 if recipe[0] > 10 else 5
-    for number, accuracy in accuracies(root, side, recipe, seed, lambda n: n % every == 0):
+    for number, accuracy in accuracies(root, side, recipe, seed, lambda n: n % 5 == 0):
         if accuracy >= TARGET or number >= most:
             return {"rounds": number if accuracy >= TARGET else np.nan, "accuracy": accuracy}
 
@@ -83,8 +82,8 @@ def stored(measure, root, side, recipe, seed, *more):
     return row
 
 
-def race(root):
-    for side in ("fedavg", "both"):
+def race(root, sides):
+    for side in sides:
         best, fewest = None, MOST_ROUNDS
         for recipe in RECIPES:  # A trial ends once it can no longer be the best.
             rounds = stored(rounds_to_target, root, side, recipe, TUNING_SEED, fewest)["rounds"]
@@ -96,7 +95,7 @@ def race(root):
 
 def cost(root):
     for seed in SEEDS:
-        rows = [stored(tail_accuracy, root, side, RECIPES[-1], seed) for side in ("uplink", "both")]
+        rows = [stored(tail_accuracy, root, side, RECIPES[0], seed) for side in ("uplink", "both")]
         whole, coded = (100 * row["accuracy"] for row in rows)
         print(f"seed {seed}: {whole:.1f}% with the whole model, {coded:.1f}% coded", flush=True)
 
@@ -104,8 +103,9 @@ def cost(root):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cifar", type=Path, help="a folder with train/CLASS/ and test/CLASS/")
-    parser.add_argument("--only", choices=["race", "cost"])
+    parser.add_argument("--only", choices=["cost", "fedavg", "both"], help="one part")
     arguments = parser.parse_args()
-    for part in (cost, race):
-        if arguments.only in (None, part.__name__):
-            part(arguments.cifar.absolute())
+    root, only = arguments.cifar.absolute(), arguments.only
+    if only in (None, "cost"):
+        cost(root)
+    race(root, [side for side in ("fedavg", "both") if only in (None, side)])
