@@ -88,9 +88,10 @@ def report(
         restarted=restarted,
     )
     memory = memory._replace(pending=(key.round, request.codec, kept, changed))
-    fits = request.uncoded_room in (None, sum(answer.uncoded.values()))
-    if request.order is not None and fits and np.isfinite(vector).all():
-        packets, after = upload(memory, Order(key, request.order))
+    if request.order is None or not np.isfinite(vector).all():
+        return answer, memory
+    packets, after = upload(memory, request.order)
+    if request.uncoded_room in (None, sum(map(len, packets.uncoded.values()))):
         # The update stays pending, since the server may yet have to plan anew.
         answer, memory = answer._replace(packets=packets), after._replace(pending=memory.pending)
     return answer, memory
@@ -98,14 +99,18 @@ def report(
 
 def upload(memory: Memory, order: Any) -> tuple[Packets, Memory]:
     """Answer an `Order` with packets."""
-    key, numbers = Order(Key(*order[0]), order[1])
+    key, numbers, turns = Order(Key(*order[0]), *order[1:])
     if memory.pending is None or memory.pending[0] != key.round:
         raise ValueError("this node holds no gradient for the round; was it restarted?")
     _, description, kept, changed = memory.pending
     codec, kept = described_codec(description), _read_only(kept)  # It may be the state too.
     base, refinement = map(bytes, codec.encode(kept, numbers, key))
     sent = (key.round, numbers, base, refinement) if codec.keeps_state else None
-    return Packets(base, refinement, changed), memory._replace(sent=sent, pending=None)
+    parts = {
+        place: data[uncoded.turn(len(data), turns.get(place, 1), key.round)]
+        for place, data in changed.items()
+    }
+    return Packets(base, refinement, parts), memory._replace(sent=sent, pending=None)
 
 
 def save(memory: Memory, _: None = None) -> tuple[bytes, Memory]:

@@ -54,6 +54,11 @@ def warnings(
             "left out, since their links are so weak that they would cost more than they bring. "
             "They are `silent` in devices.csv, and their data is not learnt from."
         )
+    if turns := max(server.turns.of.values(), default=0):
+        warnings.append(
+            f"The model's running statistics were spread over {turns} rounds to fit the "
+            "budget, so they lag that many times as long. A larger budget sends them sooner."
+        )
     if restarts := int(totals.get("restarted", 0)):
         times = "once" if restarts == 1 else f"{restarts} times"
         warnings.append(f"Devices restarted and lost their state {times}.")

@@ -19,7 +19,7 @@ from spfl.protocol.messages import Model, News
 
 FRAMING = 20
 """The bytes of a packet beside its code and its exact arrays."""
-ARRAY_FRAMING = 8
+ARRAY_FRAMING = 14
 """The bytes of an exact array beside its values."""
 _LEAST_CODE, _PLACE_BYTES = sparse.HEAD + 4, 3
 LEAST_PACKET = FRAMING + _LEAST_CODE
@@ -32,8 +32,8 @@ class Packet(NamedTuple):
 
     code: bytes
     """A sparse packet of coordinates. It is empty if only exact arrays are sent."""
-    arrays: dict[int, bytes]
-    """The arrays that are sent exactly, by place."""
+    arrays: dict[int, tuple[int, bytes]]
+    """The arrays that are sent exactly, by place: where their new bytes start, and those."""
     floored: list[int]
     """The arrays that have no negative value on the server, and must get none by coding."""
     uncoded: list[int] | None = None
@@ -84,10 +84,12 @@ class Copy(NamedTuple):
         layout, arrays = Layout(self.model, self.uncoded), list(self.model.values())
         wanted = [np.asarray(model[name], held.dtype) for name, held in self.model.items()]
 
-        def exactly(places: list[int]) -> tuple[dict[int, bytes], int]:
+        def exactly(places: list[int]) -> tuple[dict[int, tuple[int, bytes]], int]:
             changed = (p for p in places if uncoded.differs(arrays[p], wanted[p]))
-            found = {place: wanted[place].tobytes() for place in changed}
-            return found, size - FRAMING - sum(len(data) + ARRAY_FRAMING for data in found.values())
+            found = {p: uncoded.changed_part(arrays[p], wanted[p]) for p in changed}
+            return found, size - FRAMING - sum(
+                len(new) + ARRAY_FRAMING for _, new in found.values()
+            )
 
         behind = layout.join(model) - layout.join(self.model)
         everything, room = exactly(list(range(len(arrays))))
@@ -113,9 +115,9 @@ class Copy(NamedTuple):
         if packet.uncoded is not None:
             return Copy.of(self.model, packet.uncoded, self.packets + 1)
         layout, model = Layout(self.model, self.uncoded), {**self.model}
-        for place, data in packet.arrays.items():
+        for place, part in packet.arrays.items():
             old = model[name := layout.names[place]]
-            model[name] = np.frombuffer(data, old.dtype).reshape(old.shape)
+            model[name] = np.frombuffer(uncoded.spliced(old, *part), old.dtype).reshape(old.shape)
         (shapes, basis), before = self._basis(layout), layout.join(self.model)
         if packet.code:
             places, values = sparse.decode(packet.code, layout.length)

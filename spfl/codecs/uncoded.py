@@ -8,6 +8,7 @@ from spfl.channel.vectors import Values
 from spfl.codecs.packets import BadReply
 
 _SHORT = np.dtype("<i4")
+_WIDEST_VALUE = 16
 
 
 def differs(before: Values, after: Values) -> bool:
@@ -18,6 +19,32 @@ def differs(before: Values, after: Values) -> bool:
 def usual_bytes(array: Values) -> int:
     """The size of `pack`'s answer, unless a 64-bit integer makes a huge jump."""
     return _SHORT.itemsize * array.size if _is_long(array) else array.nbytes
+
+
+def turn(size: int, turns: int, number: int) -> slice:
+    """Which of an array's `size` bytes travel in round `number`, if it takes so many turns."""
+    length = min(-(-size // (_WIDEST_VALUE * turns)) * _WIDEST_VALUE, size)
+    start = min(number % turns * length, size - length)
+    return slice(start, start + length)
+
+
+def turn_bytes(size: int, turns: int) -> int:
+    """How many those are, which is the same in every round."""
+    return turn(size, turns, 0).stop
+
+
+def spliced(array: Values, start: int, part: bytes) -> bytes:
+    """An array's bytes, with others in their place from `start` on."""
+    whole = array.tobytes()
+    return whole[:start] + part + whole[start + len(part) :]
+
+
+def changed_part(before: Values, after: Values) -> tuple[int, bytes]:
+    """The shortest run of bytes that `spliced` needs to make `after`, and where it starts."""
+    old, new = (np.frombuffer(array.tobytes(), np.uint8) for array in (before, after))
+    other = old != new
+    start, stop = int(other.argmax()), len(other) - int(other[::-1].argmax())
+    return start, new[start:stop].tobytes()
 
 
 def pack(before: Values, after: Values) -> bytes:

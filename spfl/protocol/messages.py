@@ -66,7 +66,7 @@ class Request(NamedTuple):
     until the server knows that the device holds a state."""
     saved: bytes | None
     """Its state, from the checkpoint that the run has resumed."""
-    order: dict[str, float] | None = None
+    order: "Order | None" = None
     """Its order, if the plan needed no reports. It then sends its packets with its report."""
     uncoded_room: int | None = None
     """On an uplink budget, the bytes that this order leaves for uncoded arrays. If its own take
@@ -135,6 +135,8 @@ class Order(NamedTuple):
 
     key: Key
     numbers: dict[str, float]
+    turns: Mapping[int, int] = {}
+    """The uncoded arrays of which it sends only a part, and in how many rounds each goes whole."""
 
 
 def answer_bytes(report: Report) -> int:

@@ -55,9 +55,9 @@ def split(step: str, message: Any) -> tuple[Notes, Any]:
     notes: dict[str, Any] = {"who": (key.seed, key.device)}
     if step == LOSS:
         return packed(notes), None
-    order = message.numbers if step == UPLOAD else message.order
-    notes |= {"order": list(order)} if order else {}
-    numbers = order and list(order.values())
+    order = message if step == UPLOAD else message.order
+    notes |= {"order": (list(order.numbers), order.turns)} if order else {}
+    numbers = order and list(order.numbers.values())
     if step == UPLOAD:
         return packed(notes), numbers
     notes |= {"codec": message.codec, "uncoded": message.uncoded}
@@ -74,14 +74,15 @@ def joined(step: str, number: int, notes: Notes, rest: Any) -> Any:
     if step == LOSS:
         return key
 
-    def named(numbers: Any) -> Any:
-        return numbers and dict(zip(wire.unpack(notes["order"]), numbers, strict=True))
+    def order(numbers: list[float]) -> Order:
+        names, turns = wire.unpack(notes["order"])
+        return Order(key, dict(zip(names, numbers, strict=True)), turns)
 
     if step == UPLOAD:
-        return Order(key, named(rest))
+        return order(rest)
     codec, uncoded = wire.unpack(notes["codec"]), wire.unpack(notes["uncoded"])
     reference, ack, saved, numbers, room, news = rest
-    order, news = named(numbers), news and News(*news)
+    order, news = numbers and order(numbers), news and News(*news)
     return Request(key, codec, uncoded, reference, ack, saved, order, room, news)
 
 

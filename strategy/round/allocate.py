@@ -80,7 +80,11 @@ def orders_of(server: Server, allocation: Allocation) -> dict[int, Order]:
         server.downlink.make_room(order=len(columns))
     rows = np.array([np.broadcast_to(c, len(devices)) for c in columns.values()], float).T.tolist()
     return {
-        device: Order(Key(server.setup.seed, number, device), dict(zip(columns, row, strict=True)))
+        device: Order(
+            Key(server.setup.seed, number, device),
+            dict(zip(columns, row, strict=True)),
+            server.turns.of,
+        )
         for device, row, sends in zip(devices.tolist(), rows, plan.senders, strict=True)
         if sends
     }

@@ -51,10 +51,17 @@ def carry(server: Server, planned: Planned, uploads: Answers[Packets]) -> Delive
         report = reported.reports[device]
         _check_sizes(packets, plan.sizes(places[device]), server.extra_bits)
         server.codec.check(packets.base, packets.refinement, report.scalars)
-        if {place: len(data) for place, data in packets.uncoded.items()} != report.uncoded:
+        if packets.uncoded.keys() != report.uncoded.keys():
             raise BadReply("its uncoded arrays are not those of its report")
-        named = {server.layout.names[place]: data for place, data in packets.uncoded.items()}
-        arrays[device] = {n: uncoded.unpack(reported.model[n], data) for n, data in named.items()}
+        arrays[device] = {}
+        for place, data in packets.uncoded.items():
+            before = reported.model[name := server.layout.names[place]]
+            size = report.uncoded[place]
+            part = uncoded.turn(size, server.turns.of.get(place, 1), asked.number)
+            if len(data) != part.stop - part.start:
+                raise BadReply("its uncoded arrays are not those of its report")
+            data = data if len(data) == size else uncoded.spliced(before, part.start, data)
+            arrays[device][name] = uncoded.unpack(before, data)
 
     uploads = uploads.checked(check)
     sent = {places[d]: (p.base, p.refinement) for d, p in uploads.answers.items()}
@@ -73,7 +80,7 @@ def carry(server: Server, planned: Planned, uploads: Answers[Packets]) -> Delive
     orders = {places[device]: order for device, order in planned.orders.items()}
     orders[-1] = Order(key, {})
     arrivals = [
-        Arrival(k, *orders[k], base, refinement, weights[k], divisors[k])
+        Arrival(k, orders[k].key, orders[k].numbers, base, refinement, weights[k], divisors[k])
         for k, base, refinement in heard
     ]
     intact = {device: arrays[device] for device in uploads.answers if fate.decoded[places[device]]}

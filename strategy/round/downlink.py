@@ -1,6 +1,6 @@
 """The server's side of a coded downlink: which copy each device holds, and what it is sent."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -74,10 +74,9 @@ class Downlink:
         """Leave room from now on for an order, and a reference, of so many numbers."""
         self._order, self._reference = max(self._order, order), max(self._reference, reference)
 
-    def refuse_unfit(self, budgets: Values, uncoded: Iterable[Values]) -> None:
-        """Raise an error if a budget cannot hold the shortest packet beside these arrays."""
+    def refuse_unfit(self, budgets: Values, exact: int) -> None:
+        """Raise an error if a budget cannot hold the shortest packet beside `exact` bytes."""
         reference = max(self._reference, _USUAL_REFERENCE)
-        exact = sum(array.nbytes + model_copy.ARRAY_FRAMING for array in uncoded)
         needed = (
             _header(max(self._order, _USUAL_ORDER), reference) + model_copy.LEAST_PACKET + exact
         )
@@ -155,7 +154,7 @@ class Downlink:
 
     def restore(self, state: Mapping[str, Values], names: list[str]) -> None:
         """The inverse of `state`, for a model whose arrays have these names."""
-        self._order, self._reference = state["counts"][-2:].tolist()
+        self._order, self._reference = state["counts"].tolist()
         self._held = {device: (size, packets) for device, size, packets in state["held"].tolist()}
         parts: dict[int, dict[str, Values]] = {}
         for size, _, name in (name.partition("/") for name in state if "/" in name):
@@ -176,3 +175,6 @@ class Downlink:
 
 def _header(order: int, reference: int) -> int:
     return _FRAMING + _ORDER_NUMBER * order + _REFERENCE_NUMBER * reference
+
+
+USUAL_HEADER = _header(_USUAL_ORDER, _USUAL_REFERENCE)

@@ -52,7 +52,7 @@ def plan_early(server: Server, sent: Broadcast) -> tuple[Broadcast, Allocation |
         return sent, None
     room = None if server.link.uplink_bytes is None else server.extra_bits // 8
     ordered = {
-        device: sent.requests[device]._replace(order=order.numbers, uncoded_room=room)
+        device: sent.requests[device]._replace(order=order, uncoded_room=room)
         for device, order in orders_of(server, found).items()
     }
     return replace(sent, requests=sent.requests | ordered), found
@@ -72,7 +72,11 @@ def settle(
         if (packets := report.packets) is None:
             continue
         first, final = sent.requests[device].order, planned.orders.get(device)
-        if first and final and first | void == final.numbers | void:
+        if (
+            first
+            and final
+            and (first.numbers | void, first.turns) == (final.numbers | void, final.turns)
+        ):
             standing[device] = packets
         else:
             parts = packets.base, packets.refinement, *packets.uncoded.values()

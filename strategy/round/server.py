@@ -20,6 +20,7 @@ from spfl.strategy.round.device_states import DeviceStates
 from spfl.strategy.round.downlink import Downlink
 from spfl.strategy.round.method import Method
 from spfl.strategy.round.optimiser import Optimiser
+from spfl.strategy.round.turns import Turns
 
 if TYPE_CHECKING:
     from spfl.strategy.round.carry import Delivery
@@ -57,10 +58,11 @@ class Server:
         """Those of each device, as last reported."""
         self.announced: Budgets = {}, {}
         """The budgets that nodes have announced."""
+        self.turns = Turns(model)
         self._uncoded_bits: list[int] = []
         """What `extra_bits` was in the last two rounds."""
-        self._changing: list[Values] = []
-        """The uncoded arrays that training changes in every round."""
+        self._changing: dict[int, int] = {}
+        """The bytes of the uncoded arrays that training changes in every round."""
         self._changed: set[int] = set()
         """The places of those that it changed in the last round."""
         self.fit(model, {place for place, name in enumerate(model) if name in buffers})
@@ -103,13 +105,13 @@ class Server:
     def note_reports(self, number: int, model: Model, reports: Mapping[int, Report]) -> None:
         """Make room for the uncoded arrays that the devices have changed, and note their states."""
         shown = self.shown(reports)
-        longest = max(
-            (r.uncoded for r in shown.values()), key=lambda u: sum(u.values()), default={}
-        )
-        self.survey(number, 8 * sum(longest.values()))
-        changed = {place for report in shown.values() for place in report.uncoded}
-        lasting, self._changed = changed if number == 1 else changed & self._changed, changed
-        self._changing = [model[self.layout.names[place]] for place in lasting]
+        arrays = list(model.values())
+        changed = {place: size for r in shown.values() for place, size in r.uncoded.items()}
+        self.turns.choose(self.method, self.link, changed)
+        longest = max((self.turns.bytes(report.uncoded) for report in shown.values()), default=0)
+        self.survey(number, 8 * longest)
+        lasting = changed.keys() & (changed if number == 1 else self._changed)
+        self._changing, self._changed = {p: arrays[p].nbytes for p in lasting}, {*changed}
         self.refuse_unfit_downlink()
         self._uncoded_bits = [*self._uncoded_bits[-1:], self.extra_bits]
         if len({*self._uncoded_bits}) > 1 and self.link.uplink_bytes is not None:
@@ -139,20 +141,25 @@ class Server:
             self.survey(1, extra_bits=0)
             self.refuse_hopeless()
         except SettingError:
-            self._changing = [model[self.layout.names[place]] for place in self.layout.uncoded]
-            self.survey(1, 8 * sum(map(uncoded.usual_bytes, self._changing)))
+            arrays = {place: model[self.layout.names[place]] for place in self.layout.uncoded}
+            self._changing = {place: array.nbytes for place, array in arrays.items()}
+            sizes = {place: uncoded.usual_bytes(array) for place, array in arrays.items()}
+            self.turns.choose(self.method, self.link, sizes)
+            self.survey(1, 8 * self.turns.bytes(sizes))
             self.refuse_unfit_downlink()
             raise
 
     def refuse_unfit_downlink(self, link: Link | None = None) -> None:
         """Raise an error if a budget is too small for what goes down, on this link or the run's."""
         if (budgets := (link or self.link).downlink_bytes) is not None:
-            (self.downlink or Downlink(budgets, False)).refuse_unfit(budgets, self._changing)
+            exact = self.turns.least_down(self._changing)
+            (self.downlink or Downlink(budgets, False)).refuse_unfit(budgets, exact)
 
     def assumed(self) -> list[str]:
         """What the method assumes, in words. A codec's state counts even if it was not declared."""
         names = {*self.method.assumptions(self.method.options)}
-        names |= {"device_state"} if self.codec.keeps_state else set()
+        names |= {"device_state"} if self.codec.keeps_state or self.downlink else set()
+        names -= {"fade"} if self.link.metered else set()
         return [words for name, words in ASSUMPTIONS.items() if name in names]
 
     # The server of a Flower app, and one under a privacy wrapper, replace some of what follows.

@@ -199,7 +199,7 @@ def test_packets_that_another_devices_counter_makes_void_are_counted_and_sent_on
 
 def test_a_counter_that_starts_late_and_never_fits_the_downlink_is_refused():
     grid = App(lambda device, number, model: {"count": model["count"] + (number > 2)})
-    with pytest.raises(spfl.SpflError, match=r"downlink_bytes=500.*408 are for uncoded"):
+    with pytest.raises(spfl.SpflError, match=r"downlink_bytes=500.*414 are for uncoded"):
         focus().start(grid, record(START | {"count": np.zeros(50, int)}), 6)
     assert len(grid.trained) == 4
 

@@ -14,6 +14,7 @@ from flwr.common import ndarrays_to_parameters
 from flwr.server import Server, ServerConfig, SimpleClientManager
 from flwr.server.compat import start_grid
 from grid import InProcess, through_flower
+from safetensors.numpy import load_file
 from toy import trained
 
 import spfl
@@ -330,6 +331,35 @@ def test_the_smallest_downlink_that_is_named_works(method, model):
     if not model:
         with pytest.raises(spfl.SpflError, match=f"works is {least} bytes"):
             spfl.run(*words, f"channel.downlink_bytes={least - 1}")
+
+
+NORMED = """
+from torch import nn
+def net():
+    return nn.Sequential(nn.Flatten(), nn.Linear(64, 90), nn.BatchNorm1d(90), nn.Linear(90, 10))
+"""
+
+
+@pytest.mark.parametrize("budget", [["channel=budget", "channel.uplink_bytes=500"], BUDGET[2:]])
+def test_statistics_that_exceed_a_budget_take_turns(budget, tmp_path):
+    """With weights that stand still, each statistic comes to its value without a budget."""
+    (tmp_path / "normed.py").write_text(NORMED)
+    words = ["devices=3", "workers=1", "method=spfl_focus", "model._target_=normed.net", *budget]
+    words += ["train.learning_rate=1e-9", "channel.reference_gain_db=-20" * (len(budget) == 1)]
+    words = [word for word in words if word]
+    result = through_flower(*words, "rounds=20", grid=(grid := Watched()))
+    turns = int(re.search(r"spread over (\d) rounds", str(result.summary["warnings"]))[1])
+    assert max(grid.steady(grid.up if len(budget) == 2 else grid.down)) <= 500
+    assert sha(result) == sha(spfl.run(*words, "rounds=20")) and not result.summary["catch_up_bits"]
+    whole = [word for word in words if not word.startswith("channel")]
+    spread, whole = (
+        load_file(spfl.run(*given, rounds=rounds).folder / "model.safetensors")
+        for given, rounds in ((words, 3 * turns), ([*whole, "channel=ideal"], 3))
+    )
+    assert spread["2.num_batches_tracked"] == 3 * turns
+    for name in ("2.running_mean", "2.running_var"):
+        alike = np.isclose(spread[name], whole[name], atol=1e-5)
+        assert alike.mean() > 0.85 and alike[0] and alike[-1]  # The last two parts overlap.
 
 
 def test_a_reference_that_does_not_fit_is_refused():
