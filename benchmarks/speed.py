@@ -16,6 +16,7 @@ import big_table
 import coding
 import deployed
 import footprint
+import many_users
 import rounds
 import wire
 
@@ -32,6 +33,7 @@ PARTS = {
     "pfl": rounds.against_pfl,
     "fedavg": rounds.against_fedavg,
     "devices": footprint.many_devices,
+    "users": many_users.against_few,
     "resnet": footprint.resnet,
     "device": footprint.one_device,
     "deployed": deployed.against_fedavg,

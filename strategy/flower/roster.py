@@ -20,9 +20,10 @@ from spfl.limits import MAX_DEVICES
 from spfl.protocol import flower
 
 _POLL_S = 0.05
-# Once enough devices have answered, this long is left for the answers that are on their way,
-_GRACE_S = 15.0
-# and this long for nodes that are still connecting.
+# Once enough devices have answered, this long is left for the answers that are on their way.
+# An idle node may ask Flower's own SuperLink for work only every 30 s.
+_GRACE_S = 35.0
+# This long is left for nodes that are still connecting.
 _STRAGGLER_S = 1.0
 # A greeting is repeated after these waits, which double: when it failed, and when it may be lost.
 _FAILED_S, _LOST_S, _LONGEST_S = 0.5, 30.0, 300.0
