@@ -65,7 +65,7 @@ def _steady_reference(server: Server, planned: Planned) -> int:
     found = planned.allocation
     if found is None or found.plan.analog or not planned.orders:
         return 0
-    device, (key, order) = next(iter(planned.orders.items()))
+    device, (key, order, _) = next(iter(planned.orders.items()))
     gradient = key.stream("rehearsal").standard_normal(server.layout.length, np.float32)
     kept, _ = server.codec.report(gradient, server.reference(device), key)
     base, refinement = server.codec.encode(kept, order, key)
