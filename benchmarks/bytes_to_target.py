@@ -4,7 +4,7 @@ python benchmarks/bytes_to_target.py CIFAR_FOLDER
 
 Both sides try the same local steps, step sizes and server momenta on held-out training images.
 Each then meets the test set with its best. Every finished run is a row in
-docs/results/budget/runs.csv, and is not made again. wire.py measures the bytes of a round.
+docs/results/budget/trials.csv, and is not made again. wire.py measures the bytes of a round.
 """
 
 import argparse
@@ -23,7 +23,7 @@ from spfl.store.tail import tail_start
 from spfl.strategy.round.play import play
 from spfl.workload import datasets
 
-ROWS = Path(__file__).parents[1] / "docs/results/budget/runs.csv"
+ROWS = Path(__file__).parents[1] / "docs/results/budget/trials.csv"
 TARGET, TUNING_SEED, SEEDS = 0.6, 100, (10, 11, 12)
 # Without a budget, spfl_focus sends 32-bit floats and the server takes their mean: FedAvg.
 SIDES = {
