@@ -74,15 +74,15 @@ def joined(step: str, number: int, notes: Notes, rest: Any) -> Any:
     if step == LOSS:
         return key
 
-    def order(numbers: list[float]) -> Order:
+    def ordered(numbers: list[float]) -> Order:
         names, turns = wire.unpack(notes["order"])
         return Order(key, dict(zip(names, numbers, strict=True)), turns)
 
     if step == UPLOAD:
-        return order(rest)
+        return ordered(rest)
     codec, uncoded = wire.unpack(notes["codec"]), wire.unpack(notes["uncoded"])
     reference, ack, saved, numbers, room, news = rest
-    order, news = numbers and order(numbers), news and News(*news)
+    order, news = numbers and ordered(numbers), news and News(*news)
     return Request(key, codec, uncoded, reference, ack, saved, order, room, news)
 
 

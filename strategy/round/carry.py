@@ -45,7 +45,7 @@ def carry(server: Server, planned: Planned, uploads: Answers[Packets]) -> Delive
         return None
     asked, plan = planned.allocation.round, planned.allocation.plan
     devices, reported = asked.devices.tolist(), planned.reported
-    places, arrays = {device: k for k, device in enumerate(devices)}, dict[int, Model]()
+    places, arrays = {device: k for k, device in enumerate(devices)}, dict[int, dict[str, Values]]()
 
     def check(device: int, packets: Packets) -> None:
         report = reported.reports[device]
@@ -83,7 +83,9 @@ def carry(server: Server, planned: Planned, uploads: Answers[Packets]) -> Delive
         Arrival(k, orders[k].key, orders[k].numbers, base, refinement, weights[k], divisors[k])
         for k, base, refinement in heard
     ]
-    intact = {device: arrays[device] for device in uploads.answers if fate.decoded[places[device]]}
+    intact: dict[int, Model] = {
+        device: arrays[device] for device in uploads.answers if fate.decoded[places[device]]
+    }
     return Delivery(this_round, plan, q, p, fate, uploads.faults, arrivals, intact)
 
 
