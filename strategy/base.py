@@ -1,7 +1,7 @@
 """The base class of every method: a `Method` that Flower can run as a strategy."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 from spfl.conf.methods import checked_options
 from spfl.conf.schema import Setup
@@ -23,9 +23,6 @@ class UplinkStrategy(Method, FlowerStrategy):
     options as a dictionary, `options`, and the keyword has its usual meaning again.
     """
 
-    sizes_packets: ClassVar[bool] = False
-    """Whether `allocate` fits its packets to any budget that holds `least_bits`."""
-
     def __init__(self, **keywords: Any) -> None:
         if isinstance(keywords.get("options"), Mapping):
             options = keywords.pop("options")
@@ -36,10 +33,3 @@ class UplinkStrategy(Method, FlowerStrategy):
         setup = Setup.checked(keywords)
         Method.__init__(self, setup, checked_options(type(self), options, setup))
         FlowerStrategy.__init__(self, self, step, buffers or (), fedavg)
-
-    def least_bits(self) -> int:
-        """The least that a device's packets take in a round, without `extra_bits`.
-
-        A budget that cannot hold this is refused before training.
-        """
-        return 0

@@ -110,12 +110,7 @@ class ChoosingCodec(OrderedCodec):
     """
 
     reports = Codec.reports
-
-    def report(
-        self, gradient: Vector, reference: Vector | None, key: Key
-    ) -> tuple[Values, Numbers]:
-        """The gradient, and ‖g‖²."""
-        return Codec.report(self, gradient, reference, key)
+    report = Codec.report
 
     def encode(self, kept: Values, order: Numbers, key: Key) -> tuple[bytes, bytes]:
         """One packet of exactly the order's size."""

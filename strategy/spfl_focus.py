@@ -14,6 +14,7 @@ from spfl.codecs.focused import FocusedCodec, next_forecast
 from spfl.conf import schema
 from spfl.conf.fields import setting
 from spfl.strategy.allocation.coding_noise import FEW_VALUES_BITS, coding_variance
+from spfl.strategy.allocation.filling import filling_plan
 from spfl.strategy.base import UplinkStrategy
 from spfl.strategy.focus_guides import DownlinksBasis, OwnBasis
 from spfl.strategy.round import Arrival, Round
@@ -73,10 +74,9 @@ class SPFLFocusStrategy(UplinkStrategy):
     def allocate(self, this_round: Round) -> Plan:
         """Even shares of the band, and the packet with the least (1 + knee/bits) / q."""
         link, whole, fade = this_round.link, 4 * self.length, this_round.fade
-        beta = np.full(len(link), 1 / len(link))
         if link.ideal:
-            size = np.minimum((np.minimum(link.room_bits, 2**40) - self.extra_bits) // 8, whole)
-            return Plan(beta, 8 * size + self.extra_bits, orders={"bytes": size})
+            return filling_plan(link, self.extra_bits, whole)
+        beta = np.full(len(link), 1 / len(link))
         if fade is None:
             fades = _FADES * np.ones(len(link))
             q = np.exp(link.quick_log_success(fades))

@@ -109,12 +109,7 @@ class LayeredCodec(TernaryCodec):
     """Ternary packets end to end, for a large budget. Each codes what those before it left."""
 
     reports = Codec.reports
-
-    def report(
-        self, gradient: Vector, reference: Vector | None, key: Key
-    ) -> tuple[Values, Numbers]:
-        """The gradient, and ‖g‖²."""
-        return Codec.report(self, gradient, reference, key)
+    report = Codec.report
 
     def encode(self, kept: Values, order: Numbers, key: Key) -> tuple[bytes, bytes]:
         """One packet of as many layers as the order's `bytes` hold."""

@@ -19,7 +19,7 @@ def refuse_unfit(method: Method, link: Link) -> None:
     """
     if link.uplink_bytes is None:
         return
-    least_bits = getattr(method, "least_bits", int)() + method.extra_bits
+    least_bits = method.least_bits() + method.extra_bits
     needed = -(-least_bits // 8) + link.report_bytes
     poorest = int(np.argmin(link.uplink_bytes))
     if (budget := link.uplink_bytes[poorest]) >= needed:
@@ -30,7 +30,7 @@ def refuse_unfit(method: Method, link: Link) -> None:
     uncoded = f", of which {method.extra_bits // 8} are for uncoded arrays" * (
         method.extra_bits > 0
     )
-    if getattr(method, "sizes_packets", False):
+    if method.sizes_packets:
         raise SettingError(
             f"A report and this method's shortest packet do not fit {whose}. "
             f"The smallest budget that works is {needed} bytes{uncoded}."

@@ -28,6 +28,8 @@ class Method(ABC):
     """The method's version. Raise it when a result changes, to have stored runs made again."""
     whole_packet: ClassVar[bool] = False
     """Whether the base packet holds the moduli too. It changes only the tables."""
+    sizes_packets: ClassVar[bool] = False
+    """Whether `allocate` fits its packets to any budget that holds `least_bits`."""
 
     # The server fills these in before it calls `make_codec`.
     length: int
@@ -86,6 +88,13 @@ class Method(ABC):
         """The floats in these devices' references. What they share goes down once."""
         vectors = {id(v): v for v in map(self.reference, devices) if v is not None}
         return sum(vector.size for vector in vectors.values() if vector.any())
+
+    def least_bits(self) -> int:
+        """The least that a device's packets take in a round, without `extra_bits`.
+
+        A budget that cannot hold this is refused before training.
+        """
+        return 0
 
     def survey(self, link: Link) -> None:  # noqa: B027 (most methods keep no tables)
         """Tabulate what depends on the cell's law or `extra_bits`. A change calls it again."""

@@ -36,8 +36,8 @@ class Turns:
         """Take the fewest turns with which these arrays leave half of each budget to the model."""
         up = down = float("inf")
         if link.uplink_bytes is not None:
-            up = (link.room_bits.min() - getattr(method, "least_bits", int)()) / 8
-            up /= 2 if getattr(method, "sizes_packets", False) else 1
+            up = (link.room_bits.min() - method.least_bits()) / 8
+            up /= 2 if method.sizes_packets else 1
         if link.downlink_bytes is not None:
             down = (link.downlink_bytes.min() - USUAL_HEADER) / 2
         for count in range(1, _MOST_TURNS + 1):
