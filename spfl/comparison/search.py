@@ -1,6 +1,6 @@
 """The search for a method's best settings: which trial to run next, and which one wins.
 
-1. Short runs find the step, and then try the momentum and the method's own options.
+1. Short runs find the step, and then try the method's own options and the momentum.
 2. What they suggest runs in full, and so does the untuned setting. Further full runs move the
    better one's step until it is bracketed: a shorter and a longer one have done worse.
 3. The best two run again on another seed, and the better mean wins.
@@ -18,7 +18,7 @@ from spfl.comparison.steps import STRIDE, Line, Trial, best
 
 SHORT, FULL, CONFIRM = STAGES = "short", "full", "confirm"
 BUDGET = 8
-"""What a search plans to spend, in full runs."""
+"""What a search plans to spend, in full runs, on the step, the momentum and one more option."""
 Requests = Iterator[tuple[str, Point]]
 """The stage and the point of each trial to run."""
 
@@ -47,13 +47,16 @@ class Search:
     """A search of `space`. The caller runs each of its `requests`, and appends to `trials`.
 
     `short` is a short run's share of a full one, or 1 where runs are too brief to shorten.
-    `limit` is the most that it may spend, in full runs. Without one it plans for `BUDGET`, and goes
-    beyond that only to find and bracket the step, to try the momentum, and to confirm its choice.
+    `limit` is the most that it may spend, in full runs. Without one it plans for `BUDGET`, and one
+    more run's worth of short ones for each further option. It goes beyond that only to find and
+    bracket the step, to try the momentum, and to confirm its choice.
     `by_loss` says that merits are negated losses, and not accuracies.
     """
 
     def __init__(self, space: Space, short: float, limit: int | None, by_loss: bool) -> None:
         self._space, self._short, self._limit, self._by_loss = space, short, limit, by_loss
+        self._further = 0 if limit or short == 1 else len(space.options[2:])
+        self._planned = (limit or BUDGET) + self._further
         self.trials: list[Trial] = []
 
     def cost(self, stage: str) -> float:
@@ -74,10 +77,10 @@ class Search:
 
     def requests(self) -> Requests:
         """The trials, one at a time. Each depends on the merits of those before it."""
-        planned, most = self._limit or BUDGET, self._limit or math.inf
+        planned, most = self._planned, self._limit or math.inf
         finals = _FINALISTS * (planned >= _LEAST_TO_CONFIRM)
         if self._short < 1 and planned >= _LEAST_TO_SHORTEN:
-            for_short = _SHORT_PART * planned
+            for_short = _SHORT_PART * (planned - self._further) + self._further
             yield from self._explore(SHORT, for_short, most - planned + for_short)
         if self._short_runs_tell:
             yield from self._within(self._start(), most)
@@ -156,7 +159,9 @@ class Search:
     def _vary(self, stage: str, coarse: bool) -> Requests:
         """Try other values of each setting but the steps, one setting at a time."""
         for name in self._space.options:
-            yield from self._climb(stage, name, coarse)
+            # How much momentum pays depends on the options, so once it is on, it waits for them.
+            if not (name == MOMENTUM and stage == SHORT and coarse and self._best(stage)[name]):
+                yield from self._climb(stage, name, coarse)
 
     def _climb(self, stage: str, name: str, coarse: bool) -> Requests:
         """Try each choice of a setting, or move along its numbers for as long as that pays."""
@@ -171,6 +176,8 @@ class Search:
                 place = listed.index(leader[name])
                 leaps = first_momentum or (coarse and len(listed) > _LONG_LIST)
                 moves = (2, -2) if leaps else (1, -1)
+                if name == MOMENTUM and stage == SHORT and not leaps:
+                    moves = (-2, 1)  # Scores change slowly below the best, and fast above it.
                 near = [listed[min(max(place + move, 0), len(listed) - 1)] for move in moves]
                 near = [value for value in near if not min(seen) < value < max(seen)]
             if not (untried := [value for value in near if value not in seen]):
@@ -187,6 +194,10 @@ class Search:
         yield FULL, suggested
         if self.trials[0].merit > -math.inf or self.winner.merit == -math.inf:
             yield FULL, space.untuned  # Unless it blew up even in a short run.
+        # Its step was cut for the longer run, so it has not lost until a longer one has too.
+        if self._tunes_step and (first := self._of(FULL)[0]).merit > -math.inf:
+            line = Line(space, self._of(FULL), self._noise(FULL), first)
+            yield FULL, line.raised(_NARROW_GAP) or suggested
         # A named choice can win on one seed and fail on most, so it must win again.
         choices = [name for name in space.options if not is_ordered(space.values[name])]
         yield FULL, space.changed(suggested, {name: space.untuned[name] for name in choices})
@@ -217,13 +228,13 @@ class Search:
         """Run the best two on another seed, and further ones if both blow up there.
 
         The second is spared if the best has clearly beaten its score on both seeds. Once the budget
-        is spent, it is enough that the best has not fallen clearly below that score.
+        is spent, it is enough that the best has not fallen far below that score.
         """
         ranked = sorted(self._of(FULL), key=lambda trial: -trial.merit)
         for rank, trial in enumerate(ranked):
             again = max((other.merit for other in self._of(CONFIRM)), default=-math.inf)
-            is_spent = round(self._spent + 1, 9) > (self._limit or BUDGET)
-            lead = self._noise(FULL) * (-1 if is_spent else 1) / 2
+            is_spent = round(self._spent + 1, 9) > self._planned
+            lead = self._noise(FULL) * (-2 if is_spent else 0.5)
             beaten = trial.merit + lead < min(ranked[0].merit, again)
             if trial.merit == -math.inf or beaten or (rank >= _FINALISTS and again > -math.inf):
                 break

@@ -94,14 +94,18 @@ class Line:
         """As `narrowed`, but from the best outwards, which costs least if it is near the peak."""
         if self._best.merit == -math.inf:
             return self._beyond(_SHORTER)
-        step = self._point[self._name]
-        rise = STRIDE if self._sides[_SHORTER] else _FIRST_RISE
-        for side, factor, end in (_LONGER, rise, math.inf), (_SHORTER, 1 / STRIDE, 0):
-            low, high = sorted([step, next((t.point[self._name] for t in self._sides[side]), end)])
-            point = self._space.near(self._point, self._name, step * factor, (low, high))
-            if point and high > gap * low:
-                return point
-        return None
+        return self.raised(gap) or self._beside(_SHORTER, 1 / STRIDE, gap)
+
+    def raised(self, gap: float) -> Point | None:
+        """A longer step than the best, unless one within `gap` times has been tried."""
+        return self._beside(_LONGER, STRIDE if self._sides[_SHORTER] else _FIRST_RISE, gap)
+
+    def _beside(self, side: int, factor: float, gap: float) -> Point | None:
+        step, end = self._point[self._name], 0 if side == _SHORTER else math.inf
+        low, high = sorted([step, next((t.point[self._name] for t in self._sides[side]), end)])
+        if high <= gap * low:
+            return None
+        return self._space.near(self._point, self._name, step * factor, (low, high))
 
     def _is_closed(self, side: int) -> bool:
         """Whether no better step is to be expected on one side of the best.
