@@ -33,8 +33,9 @@ _LEAST_TO_VARY = 2
 _WIDE_GAP, _NARROW_GAP = 5.0, 2.6
 # The best step of a short run is about this many times that of a full one.
 _SHORT_BIAS = 1.3
-# Momentum takes rounds to build up, so short runs favour less of it, by about this many places.
-_MOMENTUM_BIAS = 0.25
+# Between two level values, the choice leans by this many places towards the untuned one. For the
+# momentum it leans upwards: that takes rounds to build up, so short runs favour too little of it.
+_LEAN = 0.25
 # Scores must differ by this much to be more than noise: in accuracy, or as a share of a loss.
 _NOISE = 0.02
 # A list with more values than this is first searched by every second one.
@@ -196,8 +197,7 @@ class Search:
             yield FULL, space.untuned  # Unless it blew up even in a short run.
         # Its step was cut for the longer run, so it has not lost until a longer one has too.
         if self._tunes_step and (first := self._of(FULL)[0]).merit > -math.inf:
-            line = Line(space, self._of(FULL), self._noise(FULL), first)
-            yield FULL, line.raised(_NARROW_GAP) or suggested
+            yield FULL, self._through(first).raised(_NARROW_GAP) or suggested
         # A named choice can win on one seed and fail on most, so it must win again.
         choices = [name for name in space.options if not is_ordered(space.values[name])]
         yield FULL, space.changed(suggested, {name: space.untuned[name] for name in choices})
@@ -213,11 +213,18 @@ class Search:
 
     def _middle(self, name: str) -> Any:
         """The middle of a setting's good values. The best alone may owe its lead to noise."""
-        listed, ranked = self._space.values[name], sorted(self._of(SHORT), key=lambda t: t.merit)
-        best_at = {listed.index(trial.point[name]): trial.merit for trial in ranked}
-        width = self._noise(SHORT) / 2 or 1
-        weights = [math.exp((merit - ranked[-1].merit) / width) for merit in best_at.values()]
-        return listed[round(fmean(best_at, weights) + _MOMENTUM_BIAS * (name == MOMENTUM))]
+        listed, trials = self._space.values[name], self._of(SHORT)
+        # Other settings moved meanwhile, so a value is measured against the leader that it met.
+        gains = {(start := listed.index(trials[0].point[name])): 0.0}
+        for count, trial in enumerate(trials[1:], 1):
+            leader = best(trials[:count])
+            place, its_place = listed.index(trial.point[name]), listed.index(leader.point[name])
+            if place != its_place:
+                gains[place] = gains[its_place] + trial.merit - leader.merit
+        top, width = max(gains.values()), self._noise(SHORT) / 2 or 1
+        middle = fmean(gains, [math.exp((gain - top) / width) for gain in gains.values()])
+        leans_up = name == MOMENTUM or middle < start
+        return listed[round(middle + (_LEAN if leans_up else -_LEAN))]
 
     def _bracket(self) -> Requests:
         """Make full runs until the winner has a worse step close by on each side."""
@@ -227,13 +234,14 @@ class Search:
     def _confirm(self) -> Requests:
         """Run the best two on another seed, and further ones if both blow up there.
 
-        The second is spared if the best has clearly beaten its score on both seeds. Once the budget
-        is spent, it is enough that the best has not fallen far below that score.
+        The second is spared if the best has clearly beaten its score on both seeds. If the plan has
+        no room for it and its bracket, it is enough that the best has not fallen far below that.
         """
         ranked = sorted(self._of(FULL), key=lambda trial: -trial.merit)
         for rank, trial in enumerate(ranked):
             again = max((other.merit for other in self._of(CONFIRM)), default=-math.inf)
-            is_spent = round(self._spent + 1, 9) > self._planned
+            to_bracket = bool(self._tunes_step and self._through(trial).bracketing(_NARROW_GAP))
+            is_spent = round(self._spent + 1 + to_bracket, 9) > self._planned
             lead = self._noise(FULL) * (-2 if is_spent else 0.5)
             beaten = trial.merit + lead < min(ranked[0].merit, again)
             if trial.merit == -math.inf or beaten or (rank >= _FINALISTS and again > -math.inf):
@@ -275,7 +283,11 @@ class Search:
 
     @property
     def _winners_line(self) -> Line:
-        return Line(self._space, self._of(FULL), self._noise(FULL), self._in_full(self.winner))
+        return self._through(self._in_full(self.winner))
+
+    def _through(self, trial: Trial) -> Line:
+        """A trial, and those of its stage that differ from it only in the step."""
+        return Line(self._space, self._of(trial.stage), self._noise(trial.stage), trial)
 
     def _in_full(self, trial: Trial) -> Trial:
         return next(other for other in self._of(FULL) if other.point == trial.point)
@@ -287,7 +299,7 @@ class Search:
         return best(self._of(stage)).point
 
     def _line(self, stage: str) -> Line:
-        return Line(self._space, self._of(stage), self._noise(stage), best(self._of(stage)))
+        return self._through(best(self._of(stage)))
 
     def _noise(self, stage: str) -> float:
         top = best(self._of(stage)).merit
