@@ -150,7 +150,7 @@ def test_the_middle_of_an_options_good_values_beats_a_lucky_one_at_their_edge():
 def test_the_momentum_is_judged_once_the_options_are_set():
     def merit(_, point):
         outage = point["method.outage"]
-        gain = 0.2 * outage + point[MOMENTUM] * (-0.05 if outage >= 0.5 else 0.05)
+        gain = 0.3 * outage + point[MOMENTUM] * (-0.05 if outage >= 0.5 else 0.02)
         return hill(space.effective_step(point), 0.2) + gain
 
     space = space_of("method=fedtoe", "experiment=benchmark")
