@@ -235,13 +235,14 @@ class Search:
         """Run the best two on another seed, and further ones if both blow up there.
 
         The second is spared if the best has clearly beaten its score on both seeds. If the plan has
-        no room for it and its bracket, it is enough that the best has not fallen far below that.
+        no room for it, it is enough that the best has not fallen far below that.
         """
         ranked = sorted(self._of(FULL), key=lambda trial: -trial.merit)
         for rank, trial in enumerate(ranked):
             again = max((other.merit for other in self._of(CONFIRM)), default=-math.inf)
             to_bracket = bool(self._tunes_step and self._through(trial).bracketing(_NARROW_GAP))
-            is_spent = round(self._spent + 1 + to_bracket, 9) > self._planned
+            # It wins, and so needs that bracket, about half of the time.
+            is_spent = round(self._spent + 1 + to_bracket / 2, 9) > self._planned
             lead = self._noise(FULL) * (-2 if is_spent else 0.5)
             beaten = trial.merit + lead < min(ranked[0].merit, again)
             if trial.merit == -math.inf or beaten or (rank >= _FINALISTS and again > -math.inf):
