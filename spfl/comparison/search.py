@@ -10,6 +10,7 @@ Nothing is random, so a search that is run again asks for the same trials.
 
 import math
 from collections.abc import Iterator
+from itertools import dropwhile
 from statistics import fmean
 from typing import Any
 
@@ -213,9 +214,10 @@ class Search:
 
     def _middle(self, name: str) -> Any:
         """The middle of a setting's good values. The best alone may owe its lead to noise."""
-        listed, trials = self._space.values[name], self._of(SHORT)
+        listed = self._space.values[name]
+        trials = [*dropwhile(lambda trial: trial.merit == -math.inf, self._of(SHORT))]
         # Other settings moved meanwhile, so a value is measured against the leader that it met.
-        gains = {(start := listed.index(trials[0].point[name])): 0.0}
+        gains = {listed.index(trials[0].point[name]): 0.0}
         for count, trial in enumerate(trials[1:], 1):
             leader = best(trials[:count])
             place, its_place = listed.index(trial.point[name]), listed.index(leader.point[name])
@@ -223,7 +225,7 @@ class Search:
                 gains[place] = gains[its_place] + trial.merit - leader.merit
         top, width = max(gains.values()), self._noise(SHORT) / 2 or 1
         middle = fmean(gains, [math.exp((gain - top) / width) for gain in gains.values()])
-        leans_up = name == MOMENTUM or middle < start
+        leans_up = name == MOMENTUM or middle < listed.index(self._space.untuned[name])
         return listed[round(middle + (_LEAN if leans_up else -_LEAN))]
 
     def _bracket(self) -> Requests:

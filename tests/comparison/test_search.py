@@ -193,6 +193,13 @@ def test_a_method_with_more_options_gets_the_short_runs_to_set_them_all():
     assert search.winner.point.items() >= wanted.items() and cost(search) <= BUDGET + 2
 
 
+def test_an_option_is_found_if_the_untuned_one_blows_up_at_every_step():
+    def merit(_, point):
+        return hill(point[STEP], 0.1) if point["method.weighting"] == "devices" else -math.inf
+
+    assert searched(space_of("method=dds"), merit).winner.point["method.weighting"] == "devices"
+
+
 def test_a_devices_step_that_hardly_matters_is_not_followed_down():
     space = space_of("method=error_free", "server.optimizer=adam", "train.local_steps=2")
     search = searched(space, lambda _, p: hill(p[SERVER_STEP], 0.03) - p[STEP] / 100)
