@@ -13,7 +13,7 @@ import pandas as pd
 import psutil
 from flwr.common import serde
 from grid import InProcess, through_flower
-from rounds import paper
+from rounds import RESNET, paper
 
 from spfl.client_app.app import app
 
@@ -50,9 +50,8 @@ def many_devices():
 
 
 def resnet():
-    wide = "channel.bandwidth_hz=2e9", "channel.power_dbm=20", "partition.samples_per_device=100"
     for method in ("spfl", "spfl_plus"):
-        seconds, peak = training(method, "model=resnet18", f"method={method}", "rounds=3", *wide)
+        seconds, peak = training(method, *RESNET, f"method={method}", "rounds=3")
         print(
             f"ResNet-18, 20 devices, {method}: {seconds:.1f} s a round, in {peak:.2f} GB; target 4"
         )

@@ -1,6 +1,6 @@
 """The paper's headline at its own size: full batches, its step, and 1,200 rounds.
 
-python benchmarks/full_size.py CIFAR_FOLDER [METHOD ...] [KEY=VALUE ...]
+python benchmarks/full_size.py CIFAR_FOLDER [METHOD ...] [KEY=VALUE ...] [--jobs N]
 
 Nothing is tuned. Each finished run's tests go to docs/results/full_size/curves.csv, and it is not
 made again. A run that was cut off goes on from its checkpoint under --work.
@@ -10,10 +10,11 @@ Settings are for the machine, as in workers=8 or train.device=cuda.
 import sys
 
 import pandas as pd
-from claims import leads, near
-from markdown_tables import claim_row, means, table
+from claims import near
+from joblib import Parallel, delayed
+from markdown_tables import claim_row, means, table, tally
 from matplotlib.figure import Figure
-from studies import BASELINES, PUBLISHED_LEADS
+from studies import PUBLISHED_LEADS, SKEW, headline
 from study_arguments import Parser
 
 import spfl
@@ -24,8 +25,10 @@ from spfl.store.tail import tail_start
 from spfl.style import Styles
 
 TITLE = "The headline at full size"
-SKEW, SEEDS, CURVES = 0.1, range(3), "full_size/curves.csv"
-WORDS = f"experiment=paper partition.dirichlet={SKEW} eval_every=40 channel.placement=quantiles"
+SEEDS, CURVES = range(3), "full_size/curves.csv"
+WORDS = "experiment=paper eval_every=40 channel.placement=quantiles"
+RUN = [SKEW, "method", "seed"]
+"""What tells one run from another."""
 NAMES = {
     "spfl": "SP-FL",
     "dds": "DDS",
@@ -33,29 +36,29 @@ NAMES = {
     "one_bit": "One-bit",
     "error_free": "Error-free",
 }
-_LEAD = PUBLISHED_LEADS[SKEW]
-CLAIMS = [
-    leads(f"SP-FL leads the baselines by {_LEAD} points", "spfl", BASELINES, by=_LEAD),
-    leads("SP-FL leads them at all", "spfl", BASELINES),
-    near("SP-FL is close to error-free", "spfl", "error_free"),
+CLAIMS = headline() + [
+    near(f"SP-FL is close to error-free at Dirichlet {skew}", "spfl", "error_free", {SKEW: skew})
+    for skew in PUBLISHED_LEADS
 ]
 
 
 def stored(results):
     """Every test of every finished run."""
     path = results / CURVES
-    return pd.read_csv(path) if path.exists() else pd.DataFrame(columns=["method", "seed"])
+    return pd.read_csv(path) if path.exists() else pd.DataFrame(columns=RUN)
 
 
-def tests_of(method, seed, words, work):
+def tests_of(run, words, work):
     """Make a run, and return its tests. One that diverged has those that it lived to see."""
-    out, diverged = work.absolute() / "full_size" / f"{method}-{seed}", 0
+    out, diverged = work.absolute() / "full_size" / "-".join(map(str, run)), 0
+    named = dict(zip(RUN, run, strict=True))
     try:
-        spfl.run(*WORDS.split(), *words, method=method, seed=seed, out=out, resume=out.exists())
+        spfl.run(*WORDS.split(), *words, named, out=out, resume=out.exists())
     except Diverged:
         diverged = 1
+    print("Made", out.name, flush=True)
     tests = pd.read_csv(out / ROUNDS).dropna(subset="accuracy")[["round", "accuracy", "loss"]]
-    return tests.assign(diverged=diverged).assign(method=method, seed=seed)
+    return tests.assign(diverged=diverged, **named)
 
 
 def scores(curves):
@@ -64,7 +67,7 @@ def scores(curves):
     def tail(run):
         return run.accuracy[run["round"] > tail_start(run["round"].max())].mean()
 
-    runs = curves.groupby(["method", "seed"], sort=False)
+    runs = curves.groupby(RUN, sort=False)
     found = {
         "tail_accuracy": runs[["round", "accuracy"]].apply(tail),
         "diverged": runs.diverged.max(),
@@ -72,23 +75,30 @@ def scores(curves):
     return pd.DataFrame(found).reset_index()
 
 
+def every_run():
+    return [(skew, method, seed) for skew in PUBLISHED_LEADS for seed in SEEDS for method in NAMES]
+
+
 def missing(curves):
-    made = set(zip(curves.method, curves.seed, strict=True))
-    return [(method, seed) for seed in SEEDS for method in NAMES if (method, seed) not in made]
+    made = set(curves[RUN].itertuples(index=False))
+    return [run for run in every_run() if run not in made]
 
 
 def picture(curves):
     """The paper's own figure: accuracy by round, as a mean with the range of the seeds."""
-    figure = Figure(figsize=(7, 4.2), layout="constrained")
-    axes, styles = figure.subplots(), Styles(NAMES)
-    for method, name in NAMES.items():
-        points = 100 * curves[curves.method == method].groupby("round").accuracy.describe()
-        axes.plot(points["mean"], **styles.line(method) | {"label": name, "markevery": 3})
-        low, high = points["min"], points["max"]
-        axes.fill_between(points.index, low, high, color=styles.colour(method), alpha=0.12, lw=0)
-    axes.set(xlabel="Round", ylabel="Test accuracy (%)", title=f"CIFAR-10 at Dirichlet {SKEW}")
-    axes.grid(alpha=0.3)
-    axes.legend()
+    figure, styles = Figure(figsize=(10, 4), layout="constrained"), Styles(NAMES)
+    panels = figure.subplots(1, len(PUBLISHED_LEADS), sharey=True)
+    for axes, skew in zip(panels, PUBLISHED_LEADS, strict=True):
+        for method, name in NAMES.items():
+            runs = curves[(curves[SKEW] == skew) & (curves.method == method)]
+            points = 100 * runs.groupby("round").accuracy.describe()
+            axes.plot(points["mean"], **styles.line(method) | {"label": name, "markevery": 3})
+            band = points.index, points["min"], points["max"]
+            axes.fill_between(*band, color=styles.colour(method), alpha=0.12, lw=0)
+        axes.set(xlabel="Round", title=f"CIFAR-10 at Dirichlet {skew}")
+        axes.grid(alpha=0.3)
+    panels[0].set_ylabel("Test accuracy (%)")
+    panels[0].legend()
     return figure
 
 
@@ -101,33 +111,33 @@ def section(results):
         "batches, the step and the model's first weights are the paper's, and nothing is tuned.",
     ]
     if left := len(missing(curves)):
-        total = len(SEEDS) * len(NAMES)
+        total = len(every_run())
         parts.append(f"**It has no verdict yet:** {total - left} of its {total} runs are made.")
         return "\n\n".join(parts), "not complete"
-    found = scores(curves)
+    found = scores(curves).set_index(RUN).loc[every_run()].reset_index()
     rows = [claim_row(claim, found) for claim in CLAIMS]
     parts += [
         "![Test accuracy by round, with the range of the seeds](results/full_size/accuracy.png)",
         table(["Claim", "Against", "Figure", "Interval", "Verdict"], rows),
-        means(found, [], "Tail accuracy (%)", "100 * tail_accuracy", ".1f"),
+        means(found, [SKEW], "Tail accuracy (%)", "100 * tail_accuracy", ".1f"),
         f"Files: [every test](results/{CURVES}).",
     ]
-    return "\n\n".join(parts), ", ".join(row[-1] for row in rows)
+    return "\n\n".join(parts), tally(rows)
 
 
 def main():
     parser = Parser(__doc__, "METHOD")
+    parser.add_argument("--jobs", type=int, default=1, help="how many runs to make at once")
     given = parser.read()
     methods = given.names or list(NAMES)
     if unknown := set(methods) - NAMES.keys():
         parser.error(f"{min(unknown)} is not in this study. Choose from {', '.join(NAMES)}.")
     words = given.cifar_settings + given.settings
     (path := given.results / CURVES).parent.mkdir(parents=True, exist_ok=True)
-    for method, seed in missing(stored(given.results)):
-        if method in methods:
-            print(f"{method}, seed {seed}", flush=True)
-            tests = tests_of(method, seed, words, given.work)
-            write_csv(pd.concat([stored(given.results), tests]) if path.exists() else tests, path)
+    runs = [run for run in missing(stored(given.results)) if run[1] in methods]
+    side_by_side = Parallel(given.jobs, return_as="generator_unordered", batch_size=1)
+    for tests in side_by_side(delayed(tests_of)(run, words, given.work) for run in runs):
+        write_csv(pd.concat([stored(given.results), tests]) if path.exists() else tests, path)
     if not missing(curves := stored(given.results)):
         picture(curves).savefig(path.with_name("accuracy.png"), dpi=110)
 

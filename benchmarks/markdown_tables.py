@@ -94,5 +94,10 @@ def section(study, results, with_means=True):
     files = ", ".join(f"[{n}]({link}/{n}.csv)" for n in ("verdicts", "scores", "tuning", "runs"))
     doubts = len(pd.read_csv(path / "warnings.csv"))
     parts.append(f"Files: {files}, and [warnings]({link}/warnings.csv) ({doubts}).")
+    return "\n\n".join(parts), tally(rows)
+
+
+def tally(rows):
+    """How many of these claims' rows have each verdict."""
     counts = Counter(row[-1] for row in rows)
-    return "\n\n".join(parts), ", ".join(f"{word}: {n}" for word, n in sorted(counts.items()))
+    return ", ".join(f"{word}: {count}" for word, count in sorted(counts.items()))

@@ -1,5 +1,7 @@
 """pfl-research's FedAvg on the same model and batches. It prints its median round, in seconds.
 
+python benchmarks/pfl_fedavg.py ROUNDS lenet|resnet18
+
 One step on one batch for each of 20 users, with no evaluation, no quantizer and no channel.
 """
 
@@ -15,21 +17,22 @@ from pfl.callback.base import TrainingProcessCallback
 from pfl.data import FederatedDataset, get_user_sampler
 from pfl.data.dataset import Dataset
 from pfl.hyperparam import NNEvalHyperParams, NNTrainHyperParams
+from pfl.internal.ops.pytorch_ops import get_default_device
 from pfl.metrics import Metrics
 from pfl.model.pytorch import PyTorchModel
 
 from spfl.engines.local import keep_freed_memory
 from spfl.workload.examples import Examples
-from spfl.workload.models import lenet
+from spfl.workload.models import lenet, resnet18
 
-DEVICES, BATCH, ROUNDS = 20, 16, int(sys.argv[1])
+DEVICES, BATCH, ROUNDS, MODEL = 20, 16, int(sys.argv[1]), sys.argv[2]
 ends = []
 
 
 class Net(torch.nn.Module):
     def __init__(self):
         super().__init__()
-        self.layers = lenet((3, 32, 32), 10)
+        self.layers = resnet18(10) if MODEL == "resnet18" else lenet((3, 32, 32), 10)
 
     def loss(self, inputs, labels):
         return torch.nn.functional.cross_entropy(self.layers(inputs), labels)
@@ -51,7 +54,7 @@ def batch_of(user):
 
 keep_freed_memory()
 torch.set_num_threads(1)
-rng, net = np.random.default_rng(0), Net()
+rng, net = np.random.default_rng(0), Net().to(get_default_device())
 with np.load("noise.npz") as file:
     data = Examples(file["x_train"], file["y_train"], [])
 users = FederatedDataset(batch_of, get_user_sampler("minimize_reuse", list(range(DEVICES))))

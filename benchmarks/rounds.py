@@ -33,6 +33,10 @@ from spfl.workload.learner import CHUNK
 from spfl.workload.models import lenet
 
 DEVICES, EACH = 20, 2000
+RESNET = (
+    *("model=resnet18", "partition.samples_per_device=100"),
+    *("channel.bandwidth_hz=2e9", "channel.power_dbm=20"),  # A link that can carry it.
+)
 
 
 def paper(*words):
@@ -155,19 +159,25 @@ def focus_against_spfl():
         print(f"{gain} dB: {ours / usual:.2f} times spfl's {1e3 * usual:.0f} ms; target 1.5")
 
 
+def pfl_round(rounds, model="lenet", device="cpu", launcher=()):
+    """pfl-research's median round, in seconds."""
+    script = Path(__file__).with_name("pfl_fedavg.py")
+    command = [sys.executable, *launcher, script, str(rounds), model]
+    environment = os.environ | {"PFL_PYTORCH_DEVICE": device}
+    said = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, env=environment)
+    return float(re.search(r"median round: ([\d.]+)", said.stdout)[1])
+
+
 def against_pfl():
     """pfl-research on one core, and with a process on each core as torchrun starts them."""
-    script = str(Path(__file__).with_name("pfl_fedavg.py"))
     for workers in sorted({1, cores(None)}):
         spread = ["-m", "torch.distributed.run", f"--nproc-per-node={workers}"]
         spread += ["--master-addr=127.0.0.1", f"--master-port={free_ports(1)[0]}"]
-        command = [sys.executable, *spread * (workers > 1), script, "100"]
         words = paper("train.batch_size=16", "rounds=100", f"workers={workers}")
         turns = []
         for _ in range(5):
             ours = [np.median(round_times([*words, f"method={m}"])) for m in ("error_free", "spfl")]
-            said = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-            turns.append(np.array(ours) / float(re.search(r"median round: ([\d.]+)", said)[1]))
+            turns.append(np.array(ours) / pfl_round(100, launcher=spread * (workers > 1)))
         plain, usual = np.median(turns, axis=0)
         print(f"{workers} cores, against pfl: spfl {usual:.2f}, error_free {plain:.2f}; target 1")
 

@@ -16,6 +16,7 @@ import big_table
 import coding
 import deployed
 import footprint
+import gpu
 import many_users
 import rounds
 import wire
@@ -36,6 +37,7 @@ PARTS = {
     "devices": footprint.many_devices,
     "users": many_users.against_few,
     "resnet": footprint.resnet,
+    "gpu": gpu.compare,
     "device": footprint.one_device,
     "deployed": deployed.against_fedavg,
     "wire": wire.against_fedavg,

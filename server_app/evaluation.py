@@ -41,9 +41,7 @@ class Evaluator:
         self.metric_names, self.own_loss = self._metrics.names, learner.loss.own
         # A running minimum starts at inf, and stays there until a device's buffers arrive.
         self._unbounded = {n for n in self.buffer_names if not np.isfinite(self.initial[n]).all()}
-        self._serial = learner.may_draw and (
-            bool(learner.generators) or settings.train.device != "cpu"
-        )
+        self._serial = learner.on_gpu or bool(learner.generators)
         self._refuse_unrepeatable()
         if scale := learner.target_scale(data.test):
             trained = scale.unfolded(self.initial)  # It may already answer in the targets' units.

@@ -66,14 +66,3 @@ def _refuse_unfit(model: nn.Module, target: str) -> None:
                 f"model._target_={target}: {name} is complex. Keep it as real pairs, and use "
                 "torch.view_as_complex in forward."
             )
-
-
-def device_named(name: str) -> torch.device:
-    """The torch device that `train.device` names. One that does not work here is refused."""
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
-    try:
-        return torch.zeros(1, device=name).cpu().to(name).device
-    except Exception as error:
-        reason = str(error).splitlines()[0][:160]
-        raise SettingError(f"train.device={name} is not usable here: {reason}") from None

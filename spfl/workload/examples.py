@@ -16,6 +16,11 @@ NOBODY = -1
 """The user of a test example that names none."""
 PADDING = -100
 """The label of a position that does not count, as in torch."""
+PER_LEVEL, BLACK = 4 / 255, -2
+"""Bytes are scaled to [−2, 2], about unit variance for photos.
+
+The scale is fixed, so that devices with their own data agree on it.
+"""
 
 
 @dataclass(frozen=True)
@@ -72,26 +77,33 @@ class Examples:
         return replace(self, inputs=inputs, labels=labels, rows=source, users=users)
 
     def training_batch(self, indices: Values, key: Key, use: str) -> tuple[Values, Values]:
-        """As `batch`, but with a Dataset's augmentation drawn anew for this `key` and `use`."""
+        """As `stored`, but with a Dataset's augmentation drawn anew for this `key` and `use`."""
         if self.redraw is None:
-            return self.batch(indices)
+            return self.stored(indices)
         rows = indices if self.rows is None else self.rows[indices]
-        return self.redraw(rows, key, use).batch(slice(None))
+        return self.redraw(rows, key, use).stored(slice(None))
 
-    def batch(self, indices: Values | slice) -> tuple[Values, Values]:
-        """Fresh arrays for a model. Bytes are scaled to [−2, 2], about unit variance for photos.
-
-        The scale is fixed, so that devices with their own data agree on it.
-        """
+    def stored(self, indices: Values | slice) -> tuple[Values, Values]:
+        """Copies of some inputs and their labels. Bytes are still bytes."""
         sliced = isinstance(indices, slice)
         inputs = (
             np.array(self.inputs[indices]) if sliced else self.inputs.take(np.asarray(indices), 0)
         )
-        if inputs.dtype == np.uint8:
-            inputs = inputs.astype(np.float32)
-            inputs *= np.float32(4 / 255)
-            inputs -= 2
         return inputs, np.array(self.labels[indices])
+
+    def batch(self, indices: Values | slice) -> tuple[Values, Values]:
+        """Copies of some inputs, as a model takes them, and their labels."""
+        inputs, labels = self.stored(indices)
+        return scaled(inputs), labels
+
+
+def scaled(inputs: Values) -> Values:
+    """Stored inputs as a model takes them."""
+    if inputs.dtype == np.uint8:
+        inputs = inputs.astype(np.float32)
+        inputs *= np.float32(PER_LEVEL)
+        inputs += BLACK
+    return inputs
 
 
 class Part(NamedTuple):

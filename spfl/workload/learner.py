@@ -14,11 +14,12 @@ from spfl.channel.vectors import Values, Vector
 from spfl.conf.schema import Settings
 from spfl.errors import SettingError
 from spfl.workload import one_output, trial
-from spfl.workload.building import built, device_named
+from spfl.workload.building import built
 from spfl.workload.examples import PADDING, Examples
 from spfl.workload.forward import NARROW, Forward, non_reentrant_checkpoints
 from spfl.workload.modes import Modes
 from spfl.workload.pretrained import Adapted
+from spfl.workload.processor import device_named, inputs_on, round_alike
 from spfl.workload.scores import ScoreForm
 from spfl.workload.seeding import generators_of, seeded
 from spfl.workload.target_scale import Arrays, Layer, TargetScale, last_layer
@@ -28,6 +29,8 @@ from spfl.workload.weights import Weights
 CHUNK = 256
 """Examples in one pass. It bounds memory, and for LeNet it is also the fastest size."""
 
+_INPUTS_ON_A_GPU = 2**23
+"""Input values in one pass of a built-in model on a GPU, which smaller passes leave idle."""
 _TEST_SCORES = 2**24
 _TRIAL_EXAMPLES = 16
 
@@ -39,8 +42,9 @@ class Learner:
         self, settings: Settings, sample: Values, outputs: int, positions: tuple[int, ...] = ()
     ) -> None:
         """`sample` is a batch of inputs to try the model on. The rest is as `Examples` has it."""
-        torch.set_num_threads(1)  # Sums would otherwise round differently on each machine.
+        round_alike()
         self._device, target = device_named(settings.train.device), settings.model.target
+        self.on_gpu = self._device.type != "cpu"
         self._timeout_s = settings.server.timeout_s
         self.own = not target.startswith("spfl.workload.")
         """Whether the model is a user's, which may do anything that PyTorch allows."""
@@ -123,7 +127,7 @@ class Learner:
         """The model's answers to some test examples. The caller seeds any draws."""
         self.model.eval()
         with torch.no_grad():
-            scores = self._forward(torch.from_numpy(data.batch(part)[0]).to(self._device))
+            scores = self._forward(inputs_on(self._device, data.stored(part)[0]))
         scores = scores.to("cpu", torch.promote_types(scores.dtype, torch.float32), copy=self.own)
         scores = self._as_in_training(scores) if self._as_in_training else scores
         return scale.in_own_units(scores) if (scale := self.target_scale(data)) else scores
@@ -133,8 +137,11 @@ class Learner:
         return {} if self._adapted is None else self._adapted.adapter_files()
 
     def randomness(self, key: Key, purpose: str) -> AbstractContextManager[None]:
-        """A context that seeds whatever the model and the loss may draw from."""
-        if not self.may_draw:
+        """A context that seeds whatever the model and the loss may draw from.
+
+        Threads take turns in it. So on a GPU it also keeps their passes from filling its memory.
+        """
+        if not (self.may_draw or self.on_gpu):
             return nullcontext()
         return seeded(key, f"dropout {purpose}", self.generators, self._timeout_s)
 
@@ -154,6 +161,8 @@ class Learner:
             return [np.repeat(batch, 2) if len(batch) == 1 else batch]
         whole = self.loss.own or (data.positions and data.redraw)  # Its padding is yet to be drawn.
         size = CHUNK if self._adapted is None else self._adapted.per_pass(data.inputs[batch])
+        if self.on_gpu and not self.own and self._adapted is None:
+            size = max(size, _INPUTS_ON_A_GPU // data.inputs[0].size)
         if len(batch) <= size or whole or not self._splits_safely(data, batch):
             return [batch]
         return [batch[start : start + size] for start in range(0, len(batch), size)]
@@ -162,8 +171,7 @@ class Learner:
         if not self.own:
             return True
         with self.randomness(Key(0), "trial"), non_reentrant_checkpoints():
-            inputs = data.batch(batch[:: len(batch) // _TRIAL_EXAMPLES])[0]
-            few = torch.from_numpy(inputs).to(self._device)
+            few = inputs_on(self._device, data.stored(batch[:: len(batch) // _TRIAL_EXAMPLES])[0])
             return trial.splits_safely(self.model, self._forward, few)
 
     def _read_one_output(self, sample: Tensor) -> Callable[[Tensor], Tensor] | None:
@@ -198,10 +206,12 @@ class Learner:
 
     def _losses(self, data: Examples, chunk: Values, key: Key, use: str) -> tuple[Tensor, Tensor]:
         """The loss to differentiate, and the loss to report."""
-        inputs, labels = map(torch.from_numpy, data.training_batch(chunk, key, f"batch {use}"))
-        if self._device.type != "cpu":
-            inputs, labels = inputs.to(self._device), labels.to(self._device)
-        scores = self._forward(inputs)
+        inputs, answers = data.training_batch(chunk, key, f"batch {use}")
+        scores, labels = self._forward(inputs_on(self._device, inputs)), torch.from_numpy(answers)
+        if self.loss.own:  # It may hold tensors, such as classes' weights, and tests use the CPU.
+            scores = scores.cpu()
+        elif self.on_gpu:
+            labels = labels.to(self._device)
         if scale := self.target_scale(data):
             return scale.losses(scores.float() if scores.dtype in NARROW else scores, labels)
         loss = self.loss(

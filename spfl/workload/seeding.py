@@ -116,6 +116,8 @@ def plain_torch() -> Iterator[None]:
         torch.get_default_dtype(),
         torch.get_default_device(),
     )
+    cudnn = torch.backends.cudnn
+    algorithms = cudnn.deterministic, cudnn.benchmark
     torch.set_default_dtype(torch.float32)
     if device.type != "cpu":
         torch.set_default_device("cpu")
@@ -129,6 +131,7 @@ def plain_torch() -> Iterator[None]:
             yield
     finally:
         torch.set_num_threads(threads)
+        cudnn.deterministic, cudnn.benchmark = algorithms
         torch.set_default_dtype(kind)
         if device.type != "cpu":
             torch.set_default_device(device)

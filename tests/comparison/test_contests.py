@@ -108,12 +108,12 @@ def test_the_paper_has_a_verdict_only_once_every_run_is_made(
     words = ["rounds=2", "eval_every=1", "devices=2", "workers=1", "--results", "docs"]
     monkeypatch.setattr(sys, "argv", ["", "cifar10", "dds", *words])
     script.main()
-    assert "2 of its 10 runs are made" in script.section(Path("docs"))[0]
+    assert "4 of its 20 runs are made" in script.section(Path("docs"))[0]
     monkeypatch.setattr(sys, "argv", ["", "cifar10", *words, "--work", "elsewhere"])
     script.main()
-    assert not list(Path("elsewhere").glob("*/dds-*"))
-    found = script.scores(script.stored(Path("docs"))).set_index(["method", "seed"])
-    summary = spfl.load("elsewhere/full_size/spfl-1").summary
-    assert found.tail_accuracy["spfl", 1] == pytest.approx(summary["tail_accuracy"])
-    assert "| SP-FL leads them at all |" in script.section(Path("docs"))[0]
+    assert not list(Path("elsewhere").glob("*/*-dds-*"))
+    found = script.scores(script.stored(Path("docs"))).set_index(script.RUN)
+    summary = spfl.load("elsewhere/full_size/0.01-spfl-1").summary
+    assert found.tail_accuracy[0.01, "spfl", 1] == pytest.approx(summary["tail_accuracy"])
+    assert "| SP-FL leads them at all, at Dirichlet 0.01 |" in script.section(Path("docs"))[0]
     assert Path("docs/full_size/accuracy.png").exists()
