@@ -19,7 +19,7 @@ from spfl.workload.examples import PADDING, Examples
 from spfl.workload.forward import NARROW, Forward, non_reentrant_checkpoints
 from spfl.workload.modes import Modes
 from spfl.workload.pretrained import Adapted
-from spfl.workload.processor import device_named, inputs_on, round_alike
+from spfl.workload.processor import device_named, inputs_on
 from spfl.workload.scores import ScoreForm
 from spfl.workload.seeding import generators_of, seeded
 from spfl.workload.target_scale import Arrays, Layer, TargetScale, last_layer
@@ -42,7 +42,7 @@ class Learner:
         self, settings: Settings, sample: Values, outputs: int, positions: tuple[int, ...] = ()
     ) -> None:
         """`sample` is a batch of inputs to try the model on. The rest is as `Examples` has it."""
-        round_alike()
+        torch.set_num_threads(1)  # Sums would otherwise round differently on each machine.
         self._device, target = device_named(settings.train.device), settings.model.target
         self.on_gpu = self._device.type != "cpu"
         self._timeout_s = settings.server.timeout_s

@@ -19,12 +19,6 @@ def device_named(name: str) -> torch.device:
         raise SettingError(f"train.device={name} is not usable here: {reason}") from None
 
 
-def round_alike() -> None:
-    """Have torch add numbers in a fixed order, so that a seed gives one model."""
-    torch.set_num_threads(1)
-    torch.backends.cudnn.deterministic, torch.backends.cudnn.benchmark = True, False
-
-
 def inputs_on(device: torch.device, stored: Values) -> Tensor:
     """Stored inputs as a model takes them. Bytes go to a GPU as bytes, and are scaled there."""
     if device.type == "cpu":

@@ -60,9 +60,7 @@ def seeded(
     After `most_s` seconds the block counts as hung, and holds up no one else.
     """
     seed = int(key.stream(purpose).integers(2**32))
-    generators = [torch.default_generator]
-    if torch.cuda.is_initialized():
-        generators += torch.cuda.default_generators
+    generators = _torchs_generators()
     outermost = _LOCK.acquire(most_s)
     states = [generator.get_state() for generator in generators]
     python, numpy = random.getstate(), np.random.get_state(legacy=False)  # noqa: NPY002
@@ -93,6 +91,11 @@ def generators_of(model: torch.nn.Module) -> list[Any]:
     return [v for place in places for v in place.values() if issubclass(type(v), GENERATORS)]
 
 
+def _torchs_generators() -> list[torch.Generator]:
+    on_gpus = torch.cuda.default_generators if torch.cuda.is_initialized() else ()
+    return [torch.default_generator, *on_gpus]
+
+
 def _reseed(generator: Any, seed: int) -> None:
     if isinstance(generator, torch.Generator):
         generator.manual_seed(seed)
@@ -105,7 +108,8 @@ def _reseed(generator: Any, seed: int) -> None:
 def position() -> object:
     """The state of the global generators, for telling whether anything drew from them."""
     numpy = json.dumps(np.random.get_state(legacy=False), default=np.ndarray.tolist)  # noqa: NPY002
-    return torch.get_rng_state().numpy().tobytes(), numpy, random.getstate()
+    states = [generator.get_state().numpy().tobytes() for generator in _torchs_generators()]
+    return states, numpy, random.getstate()
 
 
 @contextmanager
@@ -116,8 +120,6 @@ def plain_torch() -> Iterator[None]:
         torch.get_default_dtype(),
         torch.get_default_device(),
     )
-    cudnn = torch.backends.cudnn
-    algorithms = cudnn.deterministic, cudnn.benchmark
     torch.set_default_dtype(torch.float32)
     if device.type != "cpu":
         torch.set_default_device("cpu")
@@ -131,7 +133,6 @@ def plain_torch() -> Iterator[None]:
             yield
     finally:
         torch.set_num_threads(threads)
-        cudnn.deterministic, cudnn.benchmark = algorithms
         torch.set_default_dtype(kind)
         if device.type != "cpu":
             torch.set_default_device(device)

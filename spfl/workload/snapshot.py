@@ -118,7 +118,7 @@ class _SavedTensor:
 
 def same(one: Tensor, other: Tensor) -> bool:
     """Whether two tensors are equal, counting NaN as equal to itself."""
-    if one.shape != other.shape or one.dtype != other.dtype:
+    if (one.shape, one.dtype, one.device) != (other.shape, other.dtype, other.device):
         return False
     one, other = one.to_dense(), other.to_dense()
     if one.is_cpu and one.dtype == torch.float32:  # NumPy compares several times faster.

@@ -138,7 +138,7 @@ def splits_safely(model: nn.Module, forward: Forward, inputs: Tensor) -> bool:
         """Each part's scores when they go through together, and whether it may have drawn."""
         with seeded(Key(0), "trial", generators), _GradientWatch() as watch:
             start, scores = position(), forward(torch.cat(parts))
-            drew = bool(generators) or not inputs.is_cpu or position() != start
+            drew = bool(generators) or position() != start
         answers = scores.detach().clone()
         # What is computed anew in each pass, as weight_norm's weight, is part of the graph.
         changed = [v for v in before.changed().values() if getattr(v, "grad_fn", None) is None]
