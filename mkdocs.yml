@@ -45,7 +45,6 @@ nav:
       - SP-FL+ focused: spfl-focus.md
   - Results:
       - The benchmark: benchmark.md
-      - The contests: contests.md
       - The paper's claims: results.md
       - Bytes on the wire: bytes.md
       - Speed: speed.md

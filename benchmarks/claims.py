@@ -67,15 +67,6 @@ def near(text, method, rival, at=None, by=CLOSE):
     return leads(text, method, rival, at, -by)
 
 
-def never_worse(text, method, rivals, margin=0.0):
-    """That every interval rules out a rival's lead of `margin` points.
-
-    An unresolved pair does not count for the method, so too few seeds leave the claim unresolved.
-    Without a margin it takes a lead over each rival.
-    """
-    return near(text, method, rivals, by=margin)
-
-
 def _side(scores, figure, method, condition):
     """A method's figure under one condition, by seed."""
     rows = scores[scores.method == method]

@@ -1,10 +1,12 @@
-"""The tables and the picture of docs/contests.md, from the stored outcomes alone."""
+"""The tables and the picture of docs/benchmark.md, from the stored outcomes alone."""
 
 import math
 
 import standings
 from contests import CEILING, CLASSES, CONTESTS, OURS
+from focus_studies import FOCUS_STUDIES
 from markdown_tables import claim_row, fill, table
+from markdown_tables import section as study_section
 from matplotlib.figure import Figure
 
 from spfl.comparison.outcome import spent_on_tuning
@@ -18,6 +20,12 @@ _SCORES = {"tail_accuracy": ("Test accuracy (%)", 100), "tail_perplexity": ("Tes
 
 def _mean(values):
     return "{:.1f} ± {:.1f}".format(*interval(values))
+
+
+def _score(found, runs):
+    """An entrant's mean score, and how many of its runs diverged."""
+    text = _mean(_SCORES[found.score][1] * runs[found.score])
+    return text + f" ({runs.diverged.sum()} diverged)" * bool(runs.diverged.any())
 
 
 def _ranked(found, scores):
@@ -51,9 +59,7 @@ def _standings(contest, found, scores):
     rows, last = [], None
     for kind, name in _ranked(found, scores):
         runs = scores[scores.method == name]
-        score = _mean(scale * runs[found.score])
-        score += f" ({runs.diverged.sum()} diverged)" * bool(runs.diverged.any())
-        row = [kind * (kind != last), f"`{name}`", score, _mean(scale * runs[tenth])]
+        row = [kind * (kind != last), f"`{name}`", _score(found, runs), _mean(scale * runs[tenth])]
         # The ceiling meets no link, so it has no cost on this one.
         row += ["" if name == CEILING else _cost(targets.loc[name], *c[1:]) for c in costs]
         rows.append(row)
@@ -136,7 +142,28 @@ def generated(results):
     """The generated part of the page."""
     drawn = (results / "contests.png").exists()
     parts = ["![Each entrant's score in each contest](results/contests.png)"] * drawn
-    return "\n\n".join([*parts, *(section(contest, results) for contest in CONTESTS)]) + "\n"
+    parts += [section(contest, results) for contest in CONTESTS]
+    parts += [study_section(study, results)[0] for study in FOCUS_STUDIES]
+    return "\n\n".join(parts) + "\n"
+
+
+def overview(results):
+    """The README's table: a column for each contest that has begun, in the order of the first."""
+    columns, order = {}, {}
+    for contest in CONTESTS:
+        if OURS in standings.finished(contest, results):
+            found = standings.outcome(contest, results)
+            scores = standings.scores(contest, found)
+            order |= dict.fromkeys(_ranked(found, scores))
+            cells = dict.fromkeys(contest.entrants, "to run")
+            cells |= {name: _score(found, runs) for name, runs in scores.groupby("method")}
+            columns[contest.heading] = cells
+    rows = []
+    for kind in CLASSES:
+        for place, name in enumerate(name for its_kind, name in order if its_kind == kind):
+            cells = (column.get(name, "") for column in columns.values())
+            rows.append([kind * (place == 0), f"`{name}`", *cells])
+    return table(["Class", "Method", *columns], rows) + "\n"
 
 
 def write(results):
@@ -147,5 +174,5 @@ def write(results):
                 write_csv(tables[name], results / contest.name / f"{name}.csv")
     if figure := picture(results):
         figure.savefig(results / "contests.png", dpi=110)
-    if (page := results.parent / "contests.md").exists():
+    if (page := results.parent / "benchmark.md").exists():
         page.write_text(fill(page, generated(results)), "utf-8")

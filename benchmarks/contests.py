@@ -1,4 +1,4 @@
-"""The contests of docs/contests.md: who enters each, and the goals that were set before any run."""
+"""The contests of docs/benchmark.md: who enters each, and the goals set before any run."""
 
 from dataclasses import dataclass
 
@@ -27,6 +27,8 @@ class Contest:
 
     name: str
     title: str
+    heading: str
+    """The few words that head its column in the README."""
     task: str
     link: str
     """The settings of the task and of the link, as on a command line."""
@@ -94,6 +96,7 @@ CONTESTS = [
     Contest(
         "radio",
         "CIFAR-10 on the paper's radio at −55 dB",
+        "The paper's radio, −55 dB",
         "experiment=benchmark",
         _WEAK,
         _on_a_radio(*_BENCHMARK),
@@ -103,6 +106,7 @@ CONTESTS = [
     Contest(
         "deeper",
         "CIFAR-10 with a deeper model, at −55 dB",
+        "A deeper model there",
         "experiment=deeper",
         _WEAK,
         _on_a_radio(*_DEEPER),
@@ -112,6 +116,7 @@ CONTESTS = [
     Contest(
         "walking",
         "CIFAR-10 in the field, walking",
+        "Field, walking",
         "experiment=benchmark",
         "channel=field",
         _on_a_radio(*_BENCHMARK),
@@ -121,6 +126,7 @@ CONTESTS = [
     Contest(
         "standing",
         "CIFAR-10 in the field, standing still",
+        "Field, standing",
         "experiment=benchmark",
         "channel=field channel.speed_mps=0.001",
         _on_a_radio(*_BENCHMARK),
@@ -130,6 +136,7 @@ CONTESTS = [
     Contest(
         "bytes",
         "CIFAR-10 on a budget of bytes",
+        "2 kB up, 4 kB down",
         "experiment=benchmark",
         f"channel=budget channel.uplink_bytes={_UP} channel.downlink_bytes={_DOWN}",
         # The packets of spfl do not fit, and a budget has no fade to know.
@@ -157,6 +164,7 @@ CONTESTS = [
     Contest(
         "language",
         "LoRA on distilgpt2 in the field",
+        "distilgpt2 (perplexity)",
         "experiment=language",
         "channel=field",
         _on_a_radio(*_LANGUAGE)

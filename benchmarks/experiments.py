@@ -15,8 +15,8 @@ from pathlib import Path
 
 import pandas as pd
 import results_page
+from focus_studies import FOCUS_STUDIES
 from markdown_tables import SCORES
-from rankings import RANKINGS
 from studies import STUDIES
 from study_arguments import Parser
 
@@ -37,7 +37,6 @@ def carry_out(study, words, results, work):
         *words,
         seeds=study.seeds,
         tuning_seeds=study.tuning_seeds,
-        margin=study.margin,
         workdir=HERE,
         out=work.absolute() / study.name,
         rows=target / "runs.csv",
@@ -53,8 +52,6 @@ def carry_out(study, words, results, work):
     write_csv(pd.DataFrame({"warning": notes}), target / "warnings.csv")
     for name in ("tuning.csv", "verdicts.csv"):
         shutil.copy(found.folder / name, target)
-    if study.target:
-        write_csv(outcome.targets(study.target), target / "targets.csv")
     write_csv(found.scores.drop(columns="run"), target / SCORES)
 
 
@@ -63,7 +60,7 @@ def main():
     parser.add_argument("--fashion", type=Path, default=Path("data"), help="Fashion-MNIST's folder")
     arguments = parser.read()
     words, names = arguments.settings, arguments.names
-    known = {study.name: study for study in STUDIES + RANKINGS}
+    known = {study.name: study for study in STUDIES + FOCUS_STUDIES}
     if unknown := set(names) - set(known):
         parser.error(f"{min(unknown)} is no study. Choose from {', '.join(known)}.")
     results, status = arguments.results, 0

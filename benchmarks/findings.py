@@ -7,8 +7,9 @@ its words rest on, and gives way to a notice if a study no longer has them.
 from collections import Counter
 from functools import cache
 
+import full_size
 from markdown_tables import SCORES, read_scores
-from studies import STUDIES
+from studies import STUDIES, headline
 
 
 class OutdatedError(Exception):
@@ -38,10 +39,16 @@ def findings(results):
         return Counter(word for word, _, _ in judged("map", *parts))
 
     def lead():
-        mild, strong = figures("fails", "non_iid", "leads them at all")
+        if (curves := full_size.of_finished_methods(full_size.stored(results))) is None:
+            return "The headline [at full size](#the-headline-at-full-size) has no verdict yet."
+        found = [claim.judge(full_size.scores(curves)) for claim in headline()]
+        if {word for word, _, _ in found} != {"fails"}:
+            raise OutdatedError("full_size")
+        mild, strong = (-gap.difference for _, gap, _ in found[:2])
         return (
-            "**The lead of 9.96 and 8.47 points [fails](#label-skew).** SP-FL trails the best "
-            f"baseline by {mild:.1f} points at Dirichlet 0.1, and by {strong:.1f} at 0.01."
+            "**The lead of 9.96 and 8.47 points [fails at the paper's own size]"
+            f"(#the-headline-at-full-size).** SP-FL trails the best baseline by {mild:.1f} points "
+            f"at Dirichlet 0.1, and by {strong:.1f} at 0.01."
         )
 
     def closeness():
@@ -92,4 +99,7 @@ def findings(results):
             lines.append(
                 f"- The verdicts of `{study}` have changed: rewrite benchmarks/findings.py."
             )
-    return ["What holds of the paper, on runs of reduced size:", "\n".join(lines)]
+    return [
+        "What holds of the paper. All lines but the first rest on runs of reduced size.",
+        "\n".join(lines),
+    ]

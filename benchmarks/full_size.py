@@ -4,7 +4,7 @@ python benchmarks/full_size.py CIFAR_FOLDER [METHOD ...] [KEY=VALUE ...] [--jobs
 
 Nothing is tuned. Each finished run's tests go to docs/results/full_size/curves.csv, and it is not
 made again. A run that was cut off goes on from its checkpoint under --work.
-Settings are for the machine, as in workers=8 or train.device=cuda.
+Settings are for the machine, as in workers=8. On a GPU, use train.device=cuda workers=1 --jobs 5.
 """
 
 import sys
@@ -36,8 +36,9 @@ NAMES = {
     "one_bit": "One-bit",
     "error_free": "Error-free",
 }
-CLAIMS = headline() + [
-    near(f"SP-FL is close to error-free at Dirichlet {skew}", "spfl", "error_free", {SKEW: skew})
+CEILING = "error_free"
+CLOSENESS = [
+    near(f"SP-FL is close to error-free at Dirichlet {skew}", "spfl", CEILING, {SKEW: skew})
     for skew in PUBLISHED_LEADS
 ]
 
@@ -72,11 +73,12 @@ def scores(curves):
         "tail_accuracy": runs[["round", "accuracy"]].apply(tail),
         "diverged": runs.diverged.max(),
     }
-    return pd.DataFrame(found).reset_index()
+    in_order = [run for run in every_run() if run in runs.groups]
+    return pd.DataFrame(found).loc[in_order].reset_index()
 
 
 def every_run():
-    return [(skew, method, seed) for skew in PUBLISHED_LEADS for seed in SEEDS for method in NAMES]
+    return [(skew, method, seed) for method in NAMES for skew in PUBLISHED_LEADS for seed in SEEDS]
 
 
 def missing(curves):
@@ -84,15 +86,23 @@ def missing(curves):
     return [run for run in every_run() if run not in made]
 
 
+def of_finished_methods(curves):
+    """The tests of the methods that have every run, or None while the headline lacks one."""
+    unfinished = {method for _, method, _ in missing(curves)}
+    return None if unfinished - {CEILING} else curves[~curves.method.isin(unfinished)]
+
+
 def picture(curves):
     """The paper's own figure: accuracy by round, as a mean with the range of the seeds."""
     figure, styles = Figure(figsize=(10, 4), layout="constrained"), Styles(NAMES)
     panels = figure.subplots(1, len(PUBLISHED_LEADS), sharey=True)
     for axes, skew in zip(panels, PUBLISHED_LEADS, strict=True):
-        for method, name in NAMES.items():
+        for method in (method for method in NAMES if method in set(curves.method)):
             runs = curves[(curves[SKEW] == skew) & (curves.method == method)]
             points = 100 * runs.groupby("round").accuracy.describe()
-            axes.plot(points["mean"], **styles.line(method) | {"label": name, "markevery": 3})
+            axes.plot(
+                points["mean"], **styles.line(method) | {"label": NAMES[method], "markevery": 3}
+            )
             band = points.index, points["min"], points["max"]
             axes.fill_between(*band, color=styles.colour(method), alpha=0.12, lw=0)
         axes.set(xlabel="Round", title=f"CIFAR-10 at Dirichlet {skew}")
@@ -104,18 +114,19 @@ def picture(curves):
 
 def section(results):
     """This study's part of docs/results.md, and the line that sums it up."""
-    curves = stored(results)
     parts = [
         f"## {TITLE}",
         f"`python benchmarks/full_size.py cifar10` runs `{WORDS}` on {len(SEEDS)} seeds. The "
-        "batches, the step and the model's first weights are the paper's, and nothing is tuned.",
+        "batches, the step and the model's first weights are the paper's, and nothing is tuned. "
+        "A run takes about an hour of one core, or a minute of a data-centre GPU. Some were made "
+        "on each.",
     ]
-    if left := len(missing(curves)):
-        total = len(every_run())
-        parts.append(f"**It has no verdict yet:** {total - left} of its {total} runs are made.")
+    if left := len(missing(stored(results))):
+        parts.append(f"**Still to make:** {left} of its {len(every_run())} runs.")
+    if (curves := of_finished_methods(stored(results))) is None:
         return "\n\n".join(parts), "not complete"
-    found = scores(curves).set_index(RUN).loc[every_run()].reset_index()
-    rows = [claim_row(claim, found) for claim in CLAIMS]
+    found = scores(curves)
+    rows = [claim_row(claim, found) for claim in headline() + CLOSENESS * (not left)]
     parts += [
         "![Test accuracy by round, with the range of the seeds](results/full_size/accuracy.png)",
         table(["Claim", "Against", "Figure", "Interval", "Verdict"], rows),
@@ -138,7 +149,7 @@ def main():
     side_by_side = Parallel(given.jobs, return_as="generator_unordered", batch_size=1)
     for tests in side_by_side(delayed(tests_of)(run, words, given.work) for run in runs):
         write_csv(pd.concat([stored(given.results), tests]) if path.exists() else tests, path)
-    if not missing(curves := stored(given.results)):
+    if (curves := of_finished_methods(stored(given.results))) is not None:
         picture(curves).savefig(path.with_name("accuracy.png"), dpi=110)
 
 

@@ -71,7 +71,7 @@ def means(scores, conditions, caption, figure, form):
     return table([caption, *(f"`{method}`" for method in methods)], rows)
 
 
-def section(study, results, with_means=True):
+def section(study, results):
     """A study's part of the page, and the line that sums it up."""
     path, link = results / study.name, f"results/{study.name}"
     command = " ".join(study.words)
@@ -88,8 +88,7 @@ def section(study, results, with_means=True):
     scores, conditions = read_scores(path / SCORES)
     rows = [claim_row(claim, scores) for claim in study.claims]
     parts.append(table(["Claim", "Against", "Figure", "Interval", "Verdict"], rows))
-    if with_means:
-        parts.append(means(scores, conditions, "Tail accuracy (%)", "100 * tail_accuracy", ".1f"))
+    parts.append(means(scores, conditions, "Tail accuracy (%)", "100 * tail_accuracy", ".1f"))
     parts += [means(scores, conditions, *shown, ".3g") for shown in study.shows]
     files = ", ".join(f"[{n}]({link}/{n}.csv)" for n in ("verdicts", "scores", "tuning", "runs"))
     doubts = len(pd.read_csv(path / "warnings.csv"))

@@ -1,21 +1,19 @@
-"""Write results.md, contests.md, benchmark.md and the README's table from the stored results alone.
+"""Write results.md, benchmark.md and the README's table from the stored results alone.
 
 python benchmarks/results_page.py
 """
 
 import contest_page
 import full_size
-import leaderboard
 from claims import CLOSE
 from findings import findings
-from markdown_tables import SCORES, fill, section, table
-from rankings import IDEAS, RANKINGS, SAME_STEP, TASKS
+from markdown_tables import fill, section, table
 from studies import COMMON, STUDIES
 from study_arguments import RESULTS
 
 _COMMON = " ".join(COMMON)
 INTRODUCTION = f"""\
-The paper's claims against our measurements. [The benchmark](benchmark.md) ranks all methods.
+The paper's claims against our measurements. [The benchmark](benchmark.md) ranks the strongest methods.
 The first command runs the studies. The second writes this page from the CSV files alone; change
 `benchmarks/studies.py` or `findings.py`, not the page.
 
@@ -24,7 +22,7 @@ python benchmarks/experiments.py cifar10   # the data's folder; names of studies
 python benchmarks/results_page.py
 ```
 
-**Method.** Each study is one [`spfl compare`](compare.md) with `{_COMMON}`, on a JPEG copy of
+**Method.** Each reduced study is one [`spfl compare`](compare.md) with `{_COMMON}`, on a JPEG copy of
 CIFAR-10 (Krizhevsky, Nair and Hinton). Every method had eight full trials under each condition, on
 a seed of their own and on held-out training images, and of near ties the shortest step won. That is
 not [the rule of `spfl compare`](compare.md#tuning), so a study that is run again is tuned anew.
@@ -37,11 +35,11 @@ out, *fails* if one rules it out, and is otherwise *unresolved*. "Close" means a
 points behind. The intervals are not corrected for the number of claims; each study's
 `verdicts.csv` also has [Holm's correction](verdicts.md#many-pairs).
 
-**What was reduced.** `size=reduced` takes batches of 16 in place of 2,000, and 200 rounds in place
-of 1,200. It tests on 4,000 images, and starts from He's initial weights to skip LeNet's early
-plateau. So it compares early progress under noisy gradients, and cannot refute what the paper
-found at full size. The paper gives no reference gain, and ours is −35 dB. A run takes about 25 s
-of one AMD EPYC core.
+**What was reduced.** In all studies but the first, `size=reduced` takes batches of 16 in place of
+2,000, and 200 rounds in place of 1,200. It tests on 4,000 images, and starts from He's initial
+weights to skip LeNet's early plateau. So it compares early progress under noisy gradients, and
+cannot refute what the paper found at full size. A reduced run takes about 25 s of one AMD EPYC core.
+The paper gives no reference gain, and ours is −35 dB.
 """
 
 
@@ -61,50 +59,17 @@ def page(results=RESULTS):
     return "\n\n".join([*parts, *(text for text, _ in sections)]) + "\n"
 
 
-def benchmark(results=RESULTS):
-    """The generated part of docs/benchmark.md."""
-    parts = []
-    for title, task in TASKS.items():
-        parts.append(f"## {title}")
-        if folders := leaderboard.finished(task, results):
-            parts += [_shown(title, "results"), leaderboard.standings(folders)]
-        parts += ["#" + section(study, results, with_means=False)[0] for study in task.values()]
-    parts += [section(study, results)[0] for study in (SAME_STEP, IDEAS)]
-    return "\n\n".join(parts) + "\n"
-
-
-def headline(results=RESULTS):
-    """The generated part of the README: the first task that has a complete study."""
-    for title, task in TASKS.items():
-        if folders := leaderboard.finished(task, results):
-            caption = (
-                f"Test accuracy in % on {title}, with 20 devices at Dirichlet 0.1, equal tuning, "
-                "and 95% intervals over five paired seeds. "
-                "Costs are interpolated between tests."
-            )
-            if not all((results / study.name / SCORES).exists() for study in RANKINGS):
-                caption += " The benchmark's other studies are not all complete."
-            parts = _shown(title, "docs/results"), caption, leaderboard.standings(folders)
-            return "\n\n".join(parts) + "\n"
-    return "No study of the benchmark is complete yet.\n"
-
-
 def pages(results=RESULTS):
     """Each file that holds results, and what it should say."""
     found = {results.with_suffix(".md"): page(results)}
     parts = {
-        results.parent / "benchmark.md": benchmark,
-        results.parent / "contests.md": contest_page.generated,
-        results.parents[1] / "README.md": headline,
+        results.parent / "benchmark.md": contest_page.generated,
+        results.parents[1] / "README.md": contest_page.overview,
     }
     for path, part in parts.items():
         if path.exists():
             found[path] = fill(path, part(results))
     return found
-
-
-def _shown(title, folder):
-    return f"![Accuracy of each method on {title}]({folder}/{anchor(title)}.png)"
 
 
 def anchor(title):
@@ -113,9 +78,6 @@ def anchor(title):
 
 def write(results=RESULTS):
     contest_page.write(results)
-    for title, task in TASKS.items():
-        if folders := leaderboard.finished(task, results):
-            leaderboard.picture(title, folders).savefig(results / f"{anchor(title)}.png", dpi=110)
     for path, text in pages(results).items():
         path.write_text(text, "utf-8")
 

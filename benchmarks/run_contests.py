@@ -1,4 +1,4 @@
-"""Run the contests of docs/contests.md, and write that page.
+"""Run the contests of docs/benchmark.md, and write that page.
 
 python benchmarks/run_contests.py CIFAR_FOLDER [CONTEST[:ENTRANT] ...] [KEY=VALUE ...]
 

@@ -38,24 +38,21 @@ class Study:
     shows: tuple = ()
     common: tuple = COMMON
     data: str = "cifar"
-    target: float | None = None
-    """The accuracy whose cost in time and energy is published."""
-    margin: float | None = None
-    """Accuracy, from 0 to 1, within which verdicts.csv calls a pair equivalent."""
 
 
-def headline(method="spfl", name="SP-FL"):
+def headline():
+    """The paper's main claim, by its own margins and by any."""
     return [
         leads(
-            f"{name} leads the baselines by {lead} points at Dirichlet {skew}",
-            method,
+            f"SP-FL leads the baselines by {lead} points at Dirichlet {skew}",
+            "spfl",
             BASELINES,
             {SKEW: skew},
             by=lead,
         )
         for skew, lead in PUBLISHED_LEADS.items()
     ] + [
-        leads(f"{name} leads them at all, at Dirichlet {skew}", method, BASELINES, {SKEW: skew})
+        leads(f"SP-FL leads them at all, at Dirichlet {skew}", "spfl", BASELINES, {SKEW: skew})
         for skew in PUBLISHED_LEADS
     ]
 
@@ -328,18 +325,5 @@ STUDIES = [
             ("The bound on it", "mean_bound"),
             ("Share of the rounds within the bound", "bound_held"),
         ),
-    ),
-    Study(
-        "large_batch",
-        "Label skew with large batches",
-        "Batches of 400, a fifth of the paper's: with tuning, that fills about four hours of two "
-        "cores.\n\n"
-        "**Reading.** Batches 25 times as large leave the order of the means as it is in "
-        "`non_iid`: scheduling, DDS, SP-FL, one-bit. Three seeds give wide intervals, but none has "
-        "room for the paper's leads. One-bit's tuning at Dirichlet 0.1 is in doubt, and no "
-        "verdict rests on it.",
-        ("experiment=large_batch", "train.batch_size=400"),
-        headline() + headline(LOCAL, "With `local`, SP-FL"),
-        seeds=3,
     ),
 ]

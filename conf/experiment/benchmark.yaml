@@ -1,5 +1,5 @@
 # @package _global_
-# The contest of docs/benchmark.md: the paper's radio, strong label skew, and about four minutes of
+# The task of docs/benchmark.md: the paper's radio, strong label skew, and about four minutes of
 # one core for each run. The step and momentum are where tuning starts.
 defaults:
   - paper

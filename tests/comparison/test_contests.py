@@ -1,4 +1,4 @@
-"""The scripts behind docs/contests.md, and the paper at full size."""
+"""The scripts behind docs/benchmark.md, and the paper at full size."""
 
 import math
 import sys
@@ -67,7 +67,7 @@ def test_an_entrant_is_run_once_and_a_goal_waits_for_all_whom_it_names(
 
     monkeypatch.setattr(benchmarks("run_contests"), "SEEDS", 2)
     monkeypatch.setattr(benchmarks("run_contests"), "RESULTS", Path("docs/results"))
-    (page := Path("docs/contests.md")).parent.mkdir()
+    (page := Path("docs/benchmark.md")).parent.mkdir()
     page.write_text("<!-- generated -->\n<!-- end -->\n")
     goal = "| Within 1.5 points of error-free training | `error_free` |"
     assert goal not in enter("radio:spfl_focus", work="one")
@@ -78,6 +78,31 @@ def test_an_entrant_is_run_once_and_a_goal_waits_for_all_whom_it_names(
     enter("walking:error_free", work="another")
     with pytest.raises(spfl.SpflError, match="radio:nobody is no contest or entrant"):
         enter("radio:nobody", work="one")
+
+
+def test_the_overview_ranks_each_class_and_shows_who_has_yet_to_run(benchmarks):
+    radio, budget = named(benchmarks, "radio"), named(benchmarks, "bytes")
+    for entrant, mean in {"spfl_focus": 0.5, "spfl": 0.1, "stc": 0.6, "aircomp": 0.7}.items():
+        store(benchmarks, radio, entrant, "tail_accuracy", [mean - 0.01, mean, mean + 0.01])
+    store(benchmarks, budget, "spfl_focus", "tail_accuracy", [0.4] * 3)
+    assert benchmarks("contest_page").overview(Path()).splitlines()[2:] == [
+        "| Knows the statistics | `stc` | 60.0 ± 2.5 | to run |",
+        "|  | `spfl_focus` | 50.0 ± 2.5 | 40.0 ± 0.0 |",
+        "|  | `spfl` | 10.0 ± 2.5 |  |",
+        "| Knows the fade | `aircomp` | 70.0 ± 2.5 |  |",
+    ]
+
+
+def test_the_published_rows_stand_in_for_an_entrants_runs(benchmarks, noise_launcher, monkeypatch):
+    """All but the digest of the data must match. A preset or a default that changes fails this."""
+    contest = named(benchmarks, "radio")
+    published = benchmarks("standings").folder_of(contest, "spfl_focus")
+    monkeypatch.setattr("spfl.comparison.rows.Rows._changed_inputs", lambda *_: [])
+    noise_launcher.budget = 0
+    words = *contest.words("spfl_focus"), "data=folder", "data.root=cifar10"
+    found = spfl.compare(*words, out="again", reuse=published)
+    [entry] = Outcome.load(published).entries
+    assert found.scores.tail_accuracy.tolist() == [run["score"] for run in entry["runs"]]
 
 
 def test_bytes_are_set_against_fedavg_on_the_same_seed(benchmarks):
@@ -108,7 +133,8 @@ def test_the_paper_has_a_verdict_only_once_every_run_is_made(
     words = ["rounds=2", "eval_every=1", "devices=2", "workers=1", "--results", "docs"]
     monkeypatch.setattr(sys, "argv", ["", "cifar10", "dds", *words])
     script.main()
-    assert "4 of its 20 runs are made" in script.section(Path("docs"))[0]
+    text, state = script.section(Path("docs"))
+    assert "16 of its 20 runs" in text and state == "not complete"
     monkeypatch.setattr(sys, "argv", ["", "cifar10", *words, "--work", "elsewhere"])
     script.main()
     assert not list(Path("elsewhere").glob("*/*-dds-*"))
@@ -117,3 +143,8 @@ def test_the_paper_has_a_verdict_only_once_every_run_is_made(
     assert found.tail_accuracy[0.01, "spfl", 1] == pytest.approx(summary["tail_accuracy"])
     assert "| SP-FL leads them at all, at Dirichlet 0.01 |" in script.section(Path("docs"))[0]
     assert Path("docs/full_size/accuracy.png").exists()
+    assert "close to error-free" in script.section(Path("docs"))[0]
+    curves = script.stored(Path("docs")).query("method != 'error_free' or seed == 0")
+    curves.to_csv(Path("docs", script.CURVES), index=False)
+    text = script.section(Path("docs"))[0]
+    assert "leads them at all" in text and "error" not in text and "2 of its 20 runs" in text

@@ -31,15 +31,9 @@ def test_a_study_is_published_only_when_it_is_whole(benchmarks, noise_launcher, 
     assert "| The bound holds on average, iid |" in Path("docs/results.md").read_text("utf-8")
 
 
-@pytest.mark.parametrize(
-    ("name", "methods"),
-    [("cifar_45", "spfl_plus,error_free"), ("deeper_55", "spfl"), ("deadline", "dds,error_free")],
-)
-def test_the_published_rows_stand_in_for_their_runs(
-    name, methods, benchmarks, noise_launcher, monkeypatch
-):
+def test_the_published_rows_stand_in_for_their_runs(benchmarks, noise_launcher, monkeypatch):
     """All but the digest of the data must match. A preset or a default that changes fails this."""
-    studies = benchmarks("studies").STUDIES + benchmarks("rankings").RANKINGS
+    name, methods, studies = "deadline", "dds,error_free", benchmarks("studies").STUDIES
     [study], published = [s for s in studies if s.name == name], ROOT / "docs/results" / name
     words = [*study.common, *study.words, f"method={methods}", f"workdir={ROOT / 'benchmarks'}"]
     words += ["data=folder", f"data.root={Path('cifar10').absolute()}"]
@@ -86,7 +80,7 @@ def test_every_claim_names_entries_of_its_study(benchmarks, tmp_path, monkeypatc
         "mean_gradient_energy",
         *(f"mean_estimate_{n}" for n in ("bias", "error", "cosine")),
     ]
-    for study in studies.STUDIES + benchmarks("rankings").RANKINGS:
+    for study in studies.STUDIES + benchmarks("focus_studies").FOCUS_STUDIES:
         given = grid.axes([*study.common, *study.words, f"workdir={ROOT / 'benchmarks'}"])
         rows = [
             {"method": entry.label, **dict(entry.condition), "seed": seed, "diverged": 0}
