@@ -13,7 +13,7 @@ from study_arguments import RESULTS
 
 _COMMON = " ".join(COMMON)
 INTRODUCTION = f"""\
-The paper's claims against our measurements. [The benchmark](benchmark.md) ranks the strongest methods.
+The paper's claims against our measurements. [The benchmark](benchmark.md) ranks the methods.
 The first command runs the studies. The second writes this page from the CSV files alone; change
 `benchmarks/studies.py` or `findings.py`, not the page.
 
@@ -22,7 +22,8 @@ python benchmarks/experiments.py cifar10   # the data's folder; names of studies
 python benchmarks/results_page.py
 ```
 
-**Method.** Each reduced study is one [`spfl compare`](compare.md) with `{_COMMON}`, on a JPEG copy of
+**Method.** Each reduced study is one [`spfl compare`](compare.md) with
+`{_COMMON}`. All use a JPEG copy of
 CIFAR-10 (Krizhevsky, Nair and Hinton). Every method had eight full trials under each condition, on
 a seed of their own and on held-out training images, and of near ties the shortest step won. That is
 not [the rule of `spfl compare`](compare.md#tuning), so a study that is run again is tuned anew.
@@ -38,7 +39,7 @@ points behind. The intervals are not corrected for the number of claims; each st
 **What was reduced.** In all studies but the first, `size=reduced` takes batches of 16 in place of
 2,000, and 200 rounds in place of 1,200. It tests on 4,000 images, and starts from He's initial
 weights to skip LeNet's early plateau. So it compares early progress under noisy gradients, and
-cannot refute what the paper found at full size. A reduced run takes about 25 s of one AMD EPYC core.
+cannot refute what the paper found at full size. A run takes about 25 s of one AMD EPYC core.
 The paper gives no reference gain, and ours is −35 dB.
 """
 
