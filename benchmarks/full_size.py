@@ -112,6 +112,11 @@ def picture(curves):
     return figure
 
 
+def draw(results):
+    if (curves := of_finished_methods(stored(results))) is not None:
+        picture(curves).savefig((results / CURVES).with_name("accuracy.png"), dpi=110)
+
+
 def section(results):
     """This study's part of docs/results.md, and the line that sums it up."""
     parts = [
@@ -119,10 +124,11 @@ def section(results):
         f"`python benchmarks/full_size.py cifar10` runs `{WORDS}` on {len(SEEDS)} seeds. The "
         "batches, the step and the model's first weights are the paper's, and nothing is tuned. "
         "A run takes about an hour of one core, or a minute of a data-centre GPU. Some were made "
-        "on each.",
+        "on each. The gain of −35 dB is ours, and the verdict holds for that gain.",
     ]
-    if left := len(missing(stored(results))):
-        parts.append(f"**Still to make:** {left} of its {len(every_run())} runs.")
+    if left := missing(stored(results)):
+        whose = ", ".join(dict.fromkeys(f"`{method}`" for _, method, _ in left))
+        parts.append(f"**Still to make:** {len(left)} of its {len(every_run())} runs, of {whose}.")
     if (curves := of_finished_methods(stored(results))) is None:
         return "\n\n".join(parts), "not complete"
     found = scores(curves)
@@ -149,8 +155,7 @@ def main():
     side_by_side = Parallel(given.jobs, return_as="generator_unordered", batch_size=1)
     for tests in side_by_side(delayed(tests_of)(run, words, given.work) for run in runs):
         write_csv(pd.concat([stored(given.results), tests]) if path.exists() else tests, path)
-    if (curves := of_finished_methods(stored(given.results))) is not None:
-        picture(curves).savefig(path.with_name("accuracy.png"), dpi=110)
+    draw(given.results)
 
 
 if __name__ == "__main__":

@@ -79,6 +79,7 @@ def anchor(title):
 
 def write(results=RESULTS):
     contest_page.write(results)
+    full_size.draw(results)
     for path, text in pages(results).items():
         path.write_text(text, "utf-8")
 

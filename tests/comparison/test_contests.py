@@ -147,4 +147,4 @@ def test_the_paper_has_a_verdict_only_once_every_run_is_made(
     curves = script.stored(Path("docs")).query("method != 'error_free' or seed == 0")
     curves.to_csv(Path("docs", script.CURVES), index=False)
     text = script.section(Path("docs"))[0]
-    assert "leads them at all" in text and "error" not in text and "2 of its 20 runs" in text
+    assert "leads them at all" in text and "close to" not in text and "2 of its 20 runs" in text
