@@ -16,6 +16,13 @@ class OutdatedError(Exception):
     """A study's verdicts are not those that a line describes."""
 
 
+def _sizes(judged, verdict, study):
+    """The sizes of the differences behind some claims, which must all have this verdict."""
+    if {word for word, _, _ in judged} != {verdict}:
+        raise OutdatedError(study)
+    return [abs(gap.difference) for _, gap, _ in judged]
+
+
 def findings(results):
     """The opening paragraphs, or none before the studies are complete."""
     studies = {study.name: study for study in STUDIES}
@@ -29,11 +36,7 @@ def findings(results):
         return [claim.judge(scores(name)) for claim in claims]
 
     def figures(verdict, name, *parts):
-        """The sizes of the differences behind some claims, which must all have this verdict."""
-        found = judged(name, *parts)
-        if {word for word, _, _ in found} != {verdict}:
-            raise OutdatedError(name)
-        return [abs(gap.difference) for _, gap, _ in found]
+        return _sizes(judged(name, *parts), verdict, name)
 
     def cells(*parts):
         return Counter(word for word, _, _ in judged("map", *parts))
@@ -41,10 +44,8 @@ def findings(results):
     def lead():
         if (curves := full_size.of_finished_methods(full_size.stored(results))) is None:
             return "The headline [at full size](#the-headline-at-full-size) has no verdict yet."
-        found = [claim.judge(full_size.scores(curves)) for claim in headline()]
-        if {word for word, _, _ in found} != {"fails"}:
-            raise OutdatedError("full_size")
-        mild, strong = (-gap.difference for _, gap, _ in found[:2])
+        runs = full_size.scores(curves)
+        mild, strong, *_ = _sizes([claim.judge(runs) for claim in headline()], "fails", "full_size")
         return (
             "**The lead of 9.96 and 8.47 points [fails at the paper's own size]"
             f"(#the-headline-at-full-size).** SP-FL trails the best baseline by {mild:.1f} points "

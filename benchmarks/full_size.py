@@ -10,11 +10,11 @@ Settings are for the machine, as in workers=8. On a GPU, use train.device=cuda w
 import sys
 
 import pandas as pd
-from claims import near
+from contests import CEILING
 from joblib import Parallel, delayed
 from markdown_tables import claim_row, means, table, tally
 from matplotlib.figure import Figure
-from studies import PUBLISHED_LEADS, SKEW, headline
+from studies import PUBLISHED_LEADS, SKEW, closeness, headline
 from study_arguments import Parser
 
 import spfl
@@ -36,11 +36,6 @@ NAMES = {
     "one_bit": "One-bit",
     "error_free": "Error-free",
 }
-CEILING = "error_free"
-CLOSENESS = [
-    near(f"SP-FL is close to error-free at Dirichlet {skew}", "spfl", CEILING, {SKEW: skew})
-    for skew in PUBLISHED_LEADS
-]
 
 
 def stored(results):
@@ -126,13 +121,14 @@ def section(results):
         "A run takes about an hour of one core, or a minute of a data-centre GPU. Some were made "
         "on each. The gain of −35 dB is ours, and the verdict holds for that gain.",
     ]
-    if left := missing(stored(results)):
+    made = stored(results)
+    if left := missing(made):
         whose = ", ".join(dict.fromkeys(f"`{method}`" for _, method, _ in left))
         parts.append(f"**Still to make:** {len(left)} of its {len(every_run())} runs, of {whose}.")
-    if (curves := of_finished_methods(stored(results))) is None:
+    if (curves := of_finished_methods(made)) is None:
         return "\n\n".join(parts), "not complete"
     found = scores(curves)
-    rows = [claim_row(claim, found) for claim in headline() + CLOSENESS * (not left)]
+    rows = [claim_row(claim, found) for claim in headline() + closeness() * (not left)]
     parts += [
         "![Test accuracy by round, with the range of the seeds](results/full_size/accuracy.png)",
         table(["Claim", "Against", "Figure", "Interval", "Verdict"], rows),

@@ -57,6 +57,14 @@ def headline():
     ]
 
 
+def closeness(method="spfl", name="SP-FL"):
+    """That a method is close to error-free training at each of the headline's skews."""
+    return [
+        near(f"{name} is close to error-free at Dirichlet {s}", method, "error_free", {SKEW: s})
+        for s in PUBLISHED_LEADS
+    ]
+
+
 def where_it_pays():
     questions = (
         ("Sign reuse pays", "spfl", NO_REUSE),
@@ -104,12 +112,7 @@ STUDIES = [
         "Label skew",
         "The paper's headline. Its leads, given in %, are read as points.",
         ("experiment=non_iid",),
-        headline()
-        + [
-            near(f"{name} is close to error-free at Dirichlet {s}", method, "error_free", {SKEW: s})
-            for method, name in (("spfl", "SP-FL"), ("spfl_plus", "Ours: SP-FL+"))
-            for s in PUBLISHED_LEADS
-        ],
+        headline() + closeness() + closeness("spfl_plus", "Ours: SP-FL+"),
     ),
     Study(
         "compensation",
