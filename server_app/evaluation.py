@@ -43,6 +43,9 @@ class Evaluator:
         self._unbounded = {n for n in self.buffer_names if not np.isfinite(self.initial[n]).all()}
         self._serial = learner.on_gpu or bool(learner.generators)
         self._refuse_unrepeatable()
+        # A test set may be sorted by class, and a model that has blown up is right about one class.
+        shuffled = Key(0).stream("quick test").permutation(len(data.test))
+        self._sample = np.sort(shuffled[: min(4 * learner.test_chunk, CHUNK)])
         if scale := learner.target_scale(data.test):
             trained = scale.unfolded(self.initial)  # It may already answer in the targets' units.
             if self._quick_loss(trained) < self._quick_loss(self.initial) / 2:
@@ -56,12 +59,13 @@ class Evaluator:
         if self._metrics.own:  # So that a fault in one shows before the training.
             self.measure(self.initial)
 
-    def measure(self, model: Mapping[str, Values], most: int | None = None) -> dict[str, float]:
-        """The mean loss and each metric, on the test set or on its first `most` examples."""
+    def measure(self, model: Mapping[str, Values]) -> dict[str, float]:
+        """The mean loss and each metric on the test set."""
+        count, size = len(self.data.test), self._learner.test_chunk
         if self._metrics.from_sums:
-            group = np.where(np.arange(len(self.data.test)) < (most or math.inf), 0, -1)
-            return self._metrics.of_sums(*self.measure_groups(model, group, 1)[0].tolist())
-        parts, labels = self._outputs(model, most)
+            return self._from_sums(model, slice(None))
+        chunks = [slice(start, start + size) for start in range(0, count, size)]
+        parts, labels = self._outputs(model, chunks), torch.tensor(self.data.test.labels)
         with seeding.seeded(Key(0), "metrics"), torch.no_grad():
             scores = self._metrics(torch.cat(parts), labels)
             return scores | {"loss": self._learner.loss.of_test(parts, labels)}
@@ -79,10 +83,10 @@ class Evaluator:
             pieces = scores.split(sizes), torch.tensor(labels[rows]).split(sizes)
             return list(zip(numbers, map(self._sums, *pieces), strict=True))
 
-        chunks = np.split(order, range(learner.test_chunk, len(order), learner.test_chunk))
+        chunks = self._in_chunks(order)
         # A user's loss may weigh examples against each other, so it sees each group whole.
         if learner.loss.own and self._settings.task.name != "language_model":
-            scores = torch.cat(self._each_chunk(model, chunks, lambda scores, rows: scores))
+            scores = torch.cat(self._outputs(model, chunks))
             with seeding.seeded(Key(0), "metrics"), torch.no_grad():
                 parts = [sums(scores, order)]
         else:
@@ -97,7 +101,7 @@ class Evaluator:
         return not loss <= self._limit
 
     def healthy(self, model: Mapping[str, Values]) -> bool:
-        """Whether a model has not diverged, judged on the first test examples."""
+        """Whether a model has not diverged, judged on a sample of the test examples."""
         return not self.blown_up(self._quick_loss(model))
 
     def finite(self, model: Mapping[str, Values]) -> bool:
@@ -138,24 +142,27 @@ class Evaluator:
         return len(answers), hits, len(answers) * self._learner.loss(scores, labels).item()
 
     def _quick_loss(self, model: Mapping[str, Values]) -> float:
-        most = min(4 * self._learner.test_chunk, CHUNK)
+        rows = self._sample
         if self._metrics.from_sums:
-            return self.measure(model, most)["loss"]
-        parts, labels = self._outputs(model, most)
+            return self._from_sums(model, rows)["loss"]
+        parts = self._outputs(model, self._in_chunks(rows))
+        labels = torch.tensor(self.data.test.labels[rows])
         with seeding.seeded(Key(0), "metrics"), torch.enable_grad():
             # Scores that ask for a gradient show up a loss that gives none.
             return self._learner.loss.of_test([p.requires_grad_().clone() for p in parts], labels)
 
-    def _outputs(
-        self, model: Mapping[str, Values], most: int | None
-    ) -> tuple[list[torch.Tensor], torch.Tensor]:
-        """The scores, chunk by chunk, and their labels."""
-        test = self.data.test
-        count = min(len(test), most or len(test))
+    def _from_sums(self, model: Mapping[str, Values], rows: Rows) -> dict[str, float]:
+        """The loss and the metrics of some test examples, without keeping their scores."""
+        group = np.full(len(self.data.test), -1)
+        group[rows] = 0
+        return self._metrics.of_sums(*self.measure_groups(model, group, 1)[0].tolist())
+
+    def _outputs(self, model: Mapping[str, Values], chunks: Sequence[Rows]) -> list[torch.Tensor]:
+        return self._each_chunk(model, chunks, lambda scores, rows: scores)
+
+    def _in_chunks(self, rows: Values) -> list[Values]:
         size = self._learner.test_chunk
-        chunks = [slice(start, min(start + size, count)) for start in range(0, count, size)]
-        parts = self._each_chunk(model, chunks, lambda scores, rows: scores)
-        return parts, torch.tensor(test.labels[:count])
+        return np.split(rows, range(size, len(rows), size))
 
     def _each_chunk(
         self,

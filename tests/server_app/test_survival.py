@@ -6,10 +6,12 @@ import signal
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 from commands import ROOT, TINY, command, rounds_done, started, summary, wait_until
 
 import spfl
+from spfl.errors import Diverged
 from spfl.store.checkpoint import Checkpoint
 
 STATEFUL = [*TINY, "server.momentum=0.5", "train.batch_size=8", "train.learning_rate=0.05"]
@@ -138,6 +140,18 @@ def test_divergence_stops_and_keeps_a_good_checkpoint(rate, method, tmp_path):
     kept = Checkpoint.load(tmp_path / "run/checkpoint.safetensors")
     assert max(abs(array).max() for array in kept.model.values()) < 1e4
     assert not (tmp_path / "run/summary.json").exists()
+
+
+@pytest.mark.filterwarnings("ignore:Some test classes")
+def test_a_test_set_that_is_sorted_by_class_does_not_hide_a_divergence():
+    # The devices see one class, so the model blows up in its favour. That class is tested first.
+    inputs = np.random.default_rng(0).normal(1, 0.1, (1200, 4)).astype(np.float32)
+    labels = np.repeat([0, 1], [900, 300])
+    np.savez("d.npz", x=inputs[:600], y=labels[:600], x_test=inputs[600:], y_test=labels[600:])
+    words = "data=npz data.root=d.npz partition=iid channel=ideal checkpoint_every=1 eval_every=9"
+    with pytest.raises(Diverged, match="diverged in round 1"):
+        spfl.run(*TINY, *words.split(), "train.learning_rate=1e4", out="run")
+    assert Checkpoint.load(Path("run/checkpoint.safetensors")).round == 0
 
 
 @pytest.mark.parametrize(
