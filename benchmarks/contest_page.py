@@ -18,8 +18,9 @@ from spfl.style import Styles
 _SCORES = {"tail_accuracy": ("Test accuracy (%)", 100), "tail_perplexity": ("Test perplexity", 1)}
 
 
-def _mean(values):
-    return "{:.1f} ± {:.1f}".format(*interval(values))
+def _mean(values, form=".1f"):
+    mean, half = interval(values)
+    return f"{mean:{form}} ± {half:{form}}"
 
 
 def _score(found, runs):
@@ -48,18 +49,20 @@ def _cost(cost, name, scale, form):
 def _standings(contest, found, scores):
     """A row for each entrant: its score, its worst tenth of devices, and its cost to the target."""
     caption, scale = _SCORES[found.score]
-    tenth = "accuracy_p10" if found.score == "tail_accuracy" else "loss_p90"
+    tenth, form = ("accuracy_p10", ".1f") if found.score == "tail_accuracy" else ("loss_p90", ".2f")
     header = ["Class", "Entrant", caption, f"`{tenth}`"]
     costs = []
     if contest.target:
         aim = f"to {contest.target:.0%}"
-        on_radio = [(f"Seconds {aim}", "seconds", 1, ".0f"), ("Joules", "joules", 1, ".2f")]
+        joules = ".0f" if "field" in contest.link else ".2f"  # The field spends hundreds.
+        on_radio = [(f"Seconds {aim}", "seconds", 1, ".0f"), ("Joules", "joules", 1, joules)]
         costs = [(f"MB {aim}", "bytes", 1e-6, ".0f")] if "budget" in contest.link else on_radio
         targets = found.targets(contest.target).set_index("method")
     rows, last = [], None
     for kind, name in _ranked(found, scores):
         runs = scores[scores.method == name]
-        row = [kind * (kind != last), f"`{name}`", _score(found, runs), _mean(scale * runs[tenth])]
+        row = [kind * (kind != last), f"`{name}`", _score(found, runs)]
+        row.append(_mean(scale * runs[tenth], form))
         # The ceiling meets no link, so it has no cost on this one.
         row += ["" if name == CEILING else _cost(targets.loc[name], *c[1:]) for c in costs]
         rows.append(row)

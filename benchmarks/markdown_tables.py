@@ -44,7 +44,8 @@ def _condition(pairs):
 
 def claim_row(claim, scores):
     verdict, found, rival = claim.judge(scores)
-    form = "+.1f" if claim.unit == "points" else "+.3g"
+    # A difference is shown with its sign, and a ratio or a share without.
+    form = {"points": "+.1f", "times": ".0f", "%": ".1f"}.get(claim.unit, "+.3g")
     against = ""
     if rival:
         other = tuple(pair for pair in rival[1].items() if pair not in claim.ours[1].items())
