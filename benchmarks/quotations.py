@@ -12,12 +12,12 @@ AUTHORS = (
     *("Larry Wall", "Ambrose Bierce", "Mark Twain", "Dave Barry", "Lao Tse", "Geoffrey James"),
     *("Stephen Pile", "Douglas Coupland", "J. R. R. Tolkien", "Steven Wright"),
 )
-"""The ten with the most text there. The first four are the most quoted."""
+"""The ten with the most text there."""
 
 
-def write(fortunes, folder, authors=AUTHORS):
+def write(fortunes, folder):
     """Put the authors' quotations, without the lines that name them, in a file of JSON lines."""
-    signed = re.compile(rf"(.+?)\n\s+-- ({'|'.join(map(re.escape, authors))})", re.DOTALL)
+    signed = re.compile(rf"(.+?)\n\s+-- ({'|'.join(map(re.escape, AUTHORS))})", re.DOTALL)
     lines = [
         json.dumps({"text": found[1].strip(), "author": found[2]})
         for file in sorted(Path(fortunes).glob("*"))

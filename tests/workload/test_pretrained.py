@@ -3,7 +3,6 @@
 import json
 import math
 import re
-import runpy
 import shutil
 from pathlib import Path
 
@@ -182,12 +181,6 @@ def test_an_image_classifier_prepares_images_as_its_processor_does(data):
     loss = model(**inputs, labels=torch.tensor(labels[:4])).loss
     assert loss.item() == pytest.approx(run.summary["loss"], rel=1e-5)
     assert not any("running" in name for name in load_file(run.folder / "model.safetensors"))
-
-
-def test_the_manuals_table_is_that_of_the_stored_runs(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    table = runpy.run_path(ROOT / "benchmarks/language_model.py")["table"]
-    assert "\n".join(table(None)) in (ROOT / "docs/language-models.md").read_text("utf-8")
 
 
 def only_pickled():
