@@ -169,6 +169,15 @@ def overview(results):
     return table(["Class", "Method", *columns], rows) + "\n"
 
 
+def pages(results):
+    """Each page that shows these results, and what it should say. Only docs/results has any."""
+    docs = results.absolute().parent
+    parts = {docs / "benchmark.md": generated, docs.parent / "README.md": overview}
+    if (docs.name, results.name) != ("docs", "results"):
+        return {}
+    return {path: fill(path, part(results)) for path, part in parts.items() if path.exists()}
+
+
 def write(results):
     for contest in CONTESTS:
         if found := standings.outcome(contest, results):
@@ -177,5 +186,5 @@ def write(results):
                 write_csv(tables[name], results / contest.name / f"{name}.csv")
     if figure := picture(results):
         figure.savefig(results / "contests.png", dpi=110)
-    if (page := results.parent / "benchmark.md").exists():
-        page.write_text(fill(page, generated(results)), "utf-8")
+    for path, text in pages(results).items():
+        path.write_text(text, "utf-8")

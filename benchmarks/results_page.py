@@ -7,7 +7,7 @@ import contest_page
 import full_size
 from claims import CLOSE
 from findings import findings
-from markdown_tables import fill, section, table
+from markdown_tables import section, table
 from studies import COMMON, STUDIES
 from study_arguments import RESULTS
 
@@ -62,15 +62,7 @@ def page(results=RESULTS):
 
 def pages(results=RESULTS):
     """Each file that holds results, and what it should say."""
-    found = {results.with_suffix(".md"): page(results)}
-    parts = {
-        results.parent / "benchmark.md": contest_page.generated,
-        results.parents[1] / "README.md": contest_page.overview,
-    }
-    for path, part in parts.items():
-        if path.exists():
-            found[path] = fill(path, part(results))
-    return found
+    return {results.with_suffix(".md"): page(results)} | contest_page.pages(results)
 
 
 def anchor(title):
@@ -80,8 +72,7 @@ def anchor(title):
 def write(results=RESULTS):
     contest_page.write(results)
     full_size.draw(results)
-    for path, text in pages(results).items():
-        path.write_text(text, "utf-8")
+    results.with_suffix(".md").write_text(page(results), "utf-8")
 
 
 if __name__ == "__main__":

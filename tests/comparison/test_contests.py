@@ -80,6 +80,19 @@ def test_an_entrant_is_run_once_and_a_goal_waits_for_all_whom_it_names(
         enter("radio:nobody", work="one")
 
 
+@pytest.mark.parametrize("folder", ["mine", "docs/mine"])
+def test_results_in_another_folder_leave_the_published_pages_alone(benchmarks, folder):
+    Path(folder).mkdir(parents=True)
+    Path("docs").mkdir(exist_ok=True)
+    published = Path("README.md"), Path("docs/benchmark.md")
+    text = "<!-- generated -->\n<!-- end -->"
+    for page in published:
+        page.write_text(text)
+    benchmarks("results_page").write(Path(folder))
+    assert [page.read_text() for page in published] == [text, text]
+    assert "not complete" in Path(f"{folder}.md").read_text("utf-8")
+
+
 def test_the_overview_ranks_each_class_and_shows_who_has_yet_to_run(benchmarks):
     radio, budget = named(benchmarks, "radio"), named(benchmarks, "bytes")
     for entrant, mean in {"spfl_focus": 0.5, "spfl": 0.1, "stc": 0.6, "aircomp": 0.7}.items():
@@ -120,7 +133,7 @@ def test_the_share_of_the_gain_is_taken_in_logarithms(benchmarks):
     losses = {"untrained": (5, 6, 5), "error_free": (4, 4, 4), "spfl_focus": (4.19, 4.4, 4.21)}
     for entrant, logs in losses.items():
         store(benchmarks, contest, entrant, "tail_perplexity", map(math.exp, logs))
-    verdict = "| +80 % | +77.5 to +82.5 | fails |"
+    verdict = "| 80.0 % | 77.5 to 82.5 | fails |"
     assert verdict in benchmarks("contest_page").section(contest, Path())
 
 
