@@ -5,7 +5,7 @@ import math
 import standings
 from contests import CEILING, CLASSES, CONTESTS, OURS
 from focus_studies import FOCUS_STUDIES
-from markdown_tables import claim_row, fill, table
+from markdown_tables import claim_row, fill, table, with_interval
 from markdown_tables import section as study_section
 from matplotlib.figure import Figure
 
@@ -18,14 +18,9 @@ from spfl.style import Styles
 _SCORES = {"tail_accuracy": ("Test accuracy (%)", 100), "tail_perplexity": ("Test perplexity", 1)}
 
 
-def _mean(values, form=".1f"):
-    mean, half = interval(values)
-    return f"{mean:{form}} ± {half:{form}}"
-
-
 def _score(found, runs):
     """An entrant's mean score, and how many of its runs diverged."""
-    text = _mean(_SCORES[found.score][1] * runs[found.score])
+    text = with_interval(_SCORES[found.score][1] * runs[found.score], ".1f")
     return text + f" ({runs.diverged.sum()} diverged)" * bool(runs.diverged.any())
 
 
@@ -62,7 +57,7 @@ def _standings(contest, found, scores):
     for kind, name in _ranked(found, scores):
         runs = scores[scores.method == name]
         row = [kind * (kind != last), f"`{name}`", _score(found, runs)]
-        row.append(_mean(scale * runs[tenth], form))
+        row.append(with_interval(scale * runs[tenth], form))
         # The ceiling meets no link, so it has no cost on this one.
         row += ["" if name == CEILING else _cost(targets.loc[name], *c[1:]) for c in costs]
         rows.append(row)

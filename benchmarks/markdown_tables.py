@@ -55,6 +55,12 @@ def claim_row(claim, scores):
     return claim.text, against, figure, span, verdict
 
 
+def with_interval(values, form):
+    """Their mean, and half of its 95% interval."""
+    mean, half = interval(values)
+    return f"{mean:{form}} ± {half:{form}}"
+
+
 def means(scores, conditions, caption, figure, form):
     """A row for each condition, and a column for each method."""
     scores = scores.assign(figure=scores.eval(figure))
@@ -63,10 +69,7 @@ def means(scores, conditions, caption, figure, form):
         row = [_condition(zip(conditions, values, strict=True)) or "Mean"]
         for method in methods:
             runs = among[among.method == method].dropna(subset="figure")
-            text = ""
-            if len(runs):
-                mean, half = interval(runs.figure)
-                text = f"{mean:{form}} ± {half:{form}}"
+            text = with_interval(runs.figure, form) if len(runs) else ""
             row.append(text + (f" ({runs.diverged.sum()} diverged)" if runs.diverged.any() else ""))
         rows.append(row)
     return table([caption, *(f"`{method}`" for method in methods)], rows)
