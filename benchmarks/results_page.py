@@ -24,11 +24,10 @@ python benchmarks/results_page.py
 
 **Method.** Each reduced study is one [`spfl compare`](compare.md) with
 `{_COMMON}`. All use a JPEG copy of
-CIFAR-10 (Krizhevsky, Nair and Hinton). Every method had eight full trials under each condition, on
-a seed of their own and on held-out training images, and of near ties the shortest step won. That is
-not [the rule of `spfl compare`](compare.md#tuning), so a study that is run again is tuned anew.
-Methods are judged by `tail_accuracy` on paired seeds. A study's warnings name each method that
-fell a tenth short of its chosen trial.
+CIFAR-10 (Krizhevsky, Nair and Hinton). Each method is [tuned](compare.md#tuning) under each
+condition, on held-out training images, and judged by `tail_accuracy` on paired seeds.
+A study whose `tuning.csv` has no column `stage` was tuned by another rule: eight full trials on one
+seed, where the shortest step won a near tie.
 
 **Verdicts.** A figure is a mean paired difference, with its 95% Student interval. Of several
 rivals, the one that decides is shown. A claim *holds* if the interval against every rival bears it
