@@ -28,8 +28,6 @@ _SHORT_PART = 3 / 8
 _FINALISTS = 2
 # With a smaller budget, short runs or a confirmation would leave too few full runs to choose from.
 _LEAST_TO_SHORTEN, _LEAST_TO_CONFIRM = 4, 6
-# However long it took to find the step, the other settings get this many trials.
-_LEAST_TO_VARY = 2
 # The widest factor between the best step and its neighbours: at first, and once options are set.
 _WIDE_GAP, _NARROW_GAP = 5.0, 2.6
 # The best step of a short run is about this many times that of a full one.
@@ -51,7 +49,7 @@ class Search:
     `short` is a short run's share of a full one, or 1 where runs are too brief to shorten.
     `limit` is the most that it may spend, in full runs. Without one it plans for `BUDGET`, and one
     more run's worth of short ones for each further option. It goes beyond that only to find and
-    bracket the step, to try the momentum, and to confirm its choice.
+    bracket the step, to try the momentum and every option, and to confirm its choice.
     `by_loss` says that merits are negated losses, and not accuracies.
     """
 
@@ -110,10 +108,10 @@ class Search:
         """Find the step, try the other settings, and find the step again, since they move it."""
         yield from self._within(self._find(stage), most)
         for_step = 2 * self.cost(stage) * (stage == SHORT)  # The bracket does that for full runs.
-        needed = self._spent + _LEAST_TO_VARY * self.cost(stage) + for_step
-        limit = min(max(planned, needed), most)
-        yield from self._within(self._vary(stage, coarse=True), limit - for_step)
+        # Even if the plan is spent: an option's bad value may be why the step was hard to find.
+        yield from self._within(self._vary(stage, coarse=True), most - for_step)
         if stage == SHORT:
+            limit = min(max(planned, self._spent + for_step), most)
             yield from self._within(self._improve(stage), limit)
 
     def _find(self, stage: str) -> Requests:

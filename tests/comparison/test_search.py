@@ -200,6 +200,19 @@ def test_an_option_is_found_if_the_untuned_one_blows_up_at_every_step():
     assert searched(space_of("method=dds"), merit).winner.point["method.weighting"] == "devices"
 
 
+@pytest.mark.parametrize("short", [0.2, 0.5, 1])
+def test_an_option_is_found_if_the_untuned_one_hardly_learns_at_any_step(short):
+    def merit(_, point):
+        step = space.effective_step(point)
+        if point["allocator.smoothness"] < 1:
+            return hill(step, 0.3)
+        return CHANCE + 0.03 * (0.2 < step < 2)
+
+    space = space_of("method=spfl")
+    search = searched(space, merit, short=short)
+    assert search.winner.merit > 0.68 and is_bracketed(search)
+
+
 def test_a_devices_step_that_hardly_matters_is_not_followed_down():
     space = space_of("method=error_free", "server.optimizer=adam", "train.local_steps=2")
     search = searched(space, lambda _, p: hill(p[SERVER_STEP], 0.03) - p[STEP] / 100)
