@@ -187,6 +187,9 @@ class Search:
             if first_momentum and self._tunes_step:
                 # Momentum often pays only by the longer step that it keeps stable.
                 yield stage, space.near(point, space.step, STRIDE * point[space.step]) or point
+            elif coarse and self._tunes_step and self._trial(stage, point).merit == -math.inf:
+                # The value may merely lengthen each move, so it gets a shorter step too.
+                yield stage, space.near(point, space.step, point[space.step] / STRIDE**2) or point
 
     def _start(self) -> Requests:
         """The first full runs: what the short ones suggest, and the settings that it must beat."""
@@ -291,7 +294,10 @@ class Search:
         return Line(self._space, self._of(trial.stage), self._noise(trial.stage), trial)
 
     def _in_full(self, trial: Trial) -> Trial:
-        return next(other for other in self._of(FULL) if other.point == trial.point)
+        return self._trial(FULL, trial.point)
+
+    def _trial(self, stage: str, point: Point) -> Trial:
+        return next(trial for trial in self._of(stage) if trial.point == point)
 
     def _of(self, stage: str) -> list[Trial]:
         return [trial for trial in self.trials if trial.stage == stage]

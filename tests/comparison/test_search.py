@@ -213,6 +213,17 @@ def test_an_option_is_found_if_the_untuned_one_hardly_learns_at_any_step(short):
     assert search.winner.merit > 0.68 and is_bracketed(search)
 
 
+def test_an_option_is_found_if_it_blows_up_at_the_untuned_ones_best_step():
+    def merit(_, point):
+        step = space.effective_step(point)
+        if point["allocator.smoothness"] < 1:
+            return hill(step, 0.1) if step < 0.3 else -math.inf
+        return hill(step, 0.5) - 0.3
+
+    space = space_of("method=spfl", "server.momentum=0")
+    assert searched(space, merit).winner.merit > 0.68
+
+
 def test_a_devices_step_that_hardly_matters_is_not_followed_down():
     space = space_of("method=error_free", "server.optimizer=adam", "train.local_steps=2")
     search = searched(space, lambda _, p: hill(p[SERVER_STEP], 0.03) - p[STEP] / 100)
