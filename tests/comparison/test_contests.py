@@ -12,6 +12,7 @@ from commands import ROOT
 import spfl
 from spfl.comparison.entries import read_entries
 from spfl.comparison.outcome import Outcome
+from spfl.comparison.tuning import Tuning
 from spfl.conf import compose, grid
 
 
@@ -116,6 +117,24 @@ def test_the_published_rows_stand_in_for_an_entrants_runs(benchmarks, noise_laun
     found = spfl.compare(*words, out="again", reuse=published)
     [entry] = Outcome.load(published).entries
     assert found.scores.tail_accuracy.tolist() == [run["score"] for run in entry["runs"]]
+
+
+def test_the_search_asks_for_the_published_trials_of_every_entrant(benchmarks, monkeypatch):
+    """If a change to the search fails this, run the entrant again. Its other rows are reused."""
+    monkeypatch.setattr(compose, "_composed", cache(compose._composed))
+    standings, here = benchmarks("standings"), ROOT / "benchmarks"
+    for contest in benchmarks("contests").CONTESTS:
+        for entrant in standings.finished(contest, ROOT / "docs/results"):
+            outcome = Outcome.load(standings.folder_of(contest, entrant))
+            words = grid.axes([*contest.words(entrant), f"workdir={here}"])
+            [entry] = read_entries(words, None, [str(here / "conf")], True)
+            tuning = Tuning(entry, outcome.score, None, 1)
+            for trial in outcome.entries[0]["trials"]:
+                assert tuning.request == (trial["stage"], trial["point"]), (contest.name, entrant)
+                diverged = str(int(trial["ended"] != "finished"))
+                row = {outcome.score: str(trial["score"] or "nan"), "diverged": diverged}
+                tuning.record([entry.settings({})], [row])
+            assert tuning.request is None and tuning.chosen == outcome.entries[0]["tuned"]
 
 
 def test_bytes_are_set_against_fedavg_on_the_same_seed(benchmarks):
