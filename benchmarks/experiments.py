@@ -21,6 +21,7 @@ from studies import STUDIES
 from study_arguments import Parser
 
 import spfl
+from spfl.comparison.driver import SEEDS
 from spfl.comparison.outcome import Outcome
 from spfl.errors import Interrupted
 from spfl.report.files import write_csv
@@ -35,8 +36,6 @@ def carry_out(study, words, results, work):
         *study.common,
         *study.words,
         *words,
-        seeds=study.seeds,
-        tuning_seeds=study.tuning_seeds,
         workdir=HERE,
         out=work.absolute() / study.name,
         rows=target / "runs.csv",
@@ -45,7 +44,7 @@ def carry_out(study, words, results, work):
         progress=True,
     )
     outcome = Outcome.load(found.folder)
-    if any(len(entry["runs"]) < study.seeds for entry in outcome.entries):
+    if any(len(entry["runs"]) < SEEDS for entry in outcome.entries):
         raise spfl.SpflError("Some runs failed: " + " ".join(found.failures))
     notes = [*found.warnings, *(f"A trial failed: {line}" for line in found.failures)]
     notes = [note.replace(str(found.folder), study.name) for note in notes]

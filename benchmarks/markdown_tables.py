@@ -6,6 +6,7 @@ from collections import Counter
 
 import pandas as pd
 
+from spfl.comparison.driver import SEEDS
 from spfl.report.labels import in_words
 from spfl.report.statistics import interval
 
@@ -81,7 +82,7 @@ def section(study, results):
     command = " ".join(study.words)
     parts = [
         f"## {study.title}",
-        f"`{study.name}`: `{command}`, {study.seeds} seeds. {study.about}".strip(),
+        f"`{study.name}`: `{command}`, {SEEDS} seeds. {study.about}".strip(),
     ]
     if not (path / SCORES).exists():
         stored = len(pd.read_csv(path / "runs.csv")) if (path / "runs.csv").exists() else 0

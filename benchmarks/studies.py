@@ -33,8 +33,6 @@ class Study:
     about: str
     words: tuple
     claims: list
-    seeds: int = 5
-    tuning_seeds: int = 1
     shows: tuple = ()
     common: tuple = COMMON
     data: str = "cifar"
@@ -151,47 +149,16 @@ STUDIES = [
         "Where sign reuse and the allocator pay",
         "Not in the paper. `compensation=none` gives no weight to signs whose moduli are lost, and "
         "`allocator=uniform` shares power and band evenly. A Dirichlet value of null is IID.\n\n"
-        "**Reading.** The allocator pays most on the weakest link, at every skew. Sign reuse "
-        "shows a gain in one cell of nine, and a loss where the link is weakest and the skew "
-        "strongest. SP-FL's lead over DDS in that cell, with or without `local`, comes from DDS's "
-        "tuning: see [the next study](#sp-fls-one-lead-checked). Most of `local`'s deficit at "
-        "Dirichlet 0.1 and −35 dB comes from [its tuning](#the-headline-tuned-on-three-seeds). "
-        "At −45 dB `uniform` too falls short of two chosen trials, by less than the allocator's "
-        "lead.",
+        "**Reading.** The allocator pays on the weakest link, at every skew, and shows no gain on "
+        "the others. Sign reuse shows a small gain in two cells, both on the strongest link. In no "
+        "cell does SP-FL lead DDS, with or without `local`. The intervals cover the seeds and not "
+        "the [choice of tuned values](compare.md#how-it-searches), which alone can move a figure "
+        "by 2 points: that may be all there is to the losses of sign reuse and the allocator on "
+        "IID data at −35 dB. It moves a figure by more where training is barely stable, as for "
+        "`uniform` at −45 dB, and for `local` at Dirichlet 0.1 and −35 dB. Read those for their "
+        "sign, not their size.",
         ("experiment=map",),
         where_it_pays(),
-    ),
-    Study(
-        "weak_link",
-        "SP-FL's one lead, checked",
-        "In `map`, SP-FL leads DDS only at Dirichlet 0.1 and −45 dB. There DDS's trials, on their "
-        "one seed, chose 1/q weights by a narrow margin, and it then stayed near chance on the "
-        "judged seeds. This study, added once that was known, holds DDS to its default weights "
-        "in that cell, and tunes the rest.",
-        ("experiment=weak_link",),
-        [
-            leads("SP-FL leads DDS with `weighting=received`", "spfl", "dds"),
-            leads("With `local`, SP-FL leads it", LOCAL, "dds"),
-        ],
-    ),
-    Study(
-        "retuned",
-        "The headline, tuned on three seeds",
-        "At Dirichlet 0.1 and −35 dB, one-bit and both forms of `local` score well below their "
-        "chosen trials, in `non_iid`, `map` and `departures`. This study, added once that was "
-        "known, averages each trial over three seeds, for them and their rivals alike. It judges "
-        "on seeds that no other study uses.\n\n"
-        "**Reading.** No method now falls a tenth short of its trial. SP-FL trails scheduling by "
-        "as much as before. `local` still trails DDS, but by far less than `map` shows in this "
-        "cell, so quote the figure here.",
-        ("experiment=retuned", "seed=5"),
-        [
-            leads("SP-FL leads the baselines", "spfl", BASELINES),
-            leads("SP-FL leads one-bit", "spfl", "one_bit"),
-            leads("With `local`, SP-FL leads DDS", LOCAL, "dds"),
-            leads("With weights that sum to one as well, it leads DDS", LOCAL_NORMALIZED, "dds"),
-        ],
-        tuning_seeds=3,
     ),
     Study(
         "estimates",
