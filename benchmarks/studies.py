@@ -167,11 +167,10 @@ STUDIES = [
         "rounds. A tuned step can make up for a wrong length, but not for a wrong direction. "
         "The settings and seeds are those of `map` at −35 dB.\n\n"
         "**Reading.** Reusing signs does turn ĝ towards g, as the paper argues, but not as far as "
-        "DDS's whole packets do. SP-FL's error is no larger than DDS's, yet most of it is bias, "
-        "which does not average out over rounds, where most of DDS's is noise, which does. Label "
-        "skew adds to the bias and takes away most of what reuse gains. Bias here includes a wrong "
-        "length, and its claims were added once the tables were known, so the cosine is the "
-        "firmer evidence.",
+        "DDS's whole packets do. SP-FL's error is about DDS's or less, yet over half of it is "
+        "bias, which does not average out over rounds, where most of DDS's is noise, which does. "
+        "Label skew doubles the bias of both. Bias here includes a wrong length, and its claims "
+        "were added once the tables were known, so the cosine is the firmer evidence.",
         ("experiment=estimates",),
         why_it_trails(),
         shows=(
