@@ -38,7 +38,7 @@ points behind. The intervals are not corrected for the number of claims; each st
 **What was reduced.** In all studies but the first, `size=reduced` takes batches of 16 in place of
 2,000, and 200 rounds in place of 1,200. It tests on 4,000 images, and starts from He's initial
 weights to skip LeNet's early plateau. So it compares early progress under noisy gradients, and
-cannot refute what the paper found at full size. A run takes about 25 s of one AMD EPYC core.
+cannot refute what the paper found at full size. Most runs take 5 to 15 s of one AMD EPYC core.
 The paper gives no reference gain, and ours is −35 dB.
 """
 
