@@ -81,14 +81,15 @@ class Search:
         finals = _FINALISTS * (planned >= _LEAST_TO_CONFIRM)
         if self._short < 1 and planned >= _LEAST_TO_SHORTEN:
             for_short = _SHORT_PART * (planned - self._further) + self._further
-            yield from self._explore(SHORT, for_short, most - planned + for_short)
+            yield from self._explore(for_short, most - planned + for_short)
         if self._short_runs_tell:
             yield from self._within(self._start(), most)
         else:
             # If short runs have looked everywhere in vain, full ones keep to the plan.
             reach = planned if self.trials else most
             yield FULL, self._space.untuned
-            yield from self._explore(FULL, planned - finals, reach - finals)
+            yield from self._within(self._find(FULL), reach - finals)
+            yield from self._within(self._vary(FULL, coarse=True), reach - finals)
         yield from self._within(self._bracket(), most)
         # What is left goes to the nearest values, but for two runs to bracket a better one.
         yield from self._within(self._improve(FULL), planned - finals - 2)
@@ -104,15 +105,14 @@ class Search:
                     return
                 yield stage, point
 
-    def _explore(self, stage: str, planned: float, most: float) -> Requests:
-        """Find the step, try the other settings, and find the step again, since they move it."""
-        yield from self._within(self._find(stage), most)
-        for_step = 2 * self.cost(stage) * (stage == SHORT)  # The bracket does that for full runs.
+    def _explore(self, planned: float, most: float) -> Requests:
+        """In short runs: find the step, try the other settings, and find the step again."""
+        yield from self._within(self._find(SHORT), most)
+        for_step = 2 * self.cost(SHORT)  # The other settings move the best step.
         # Even if the plan is spent: an option's bad value may be why the step was hard to find.
-        yield from self._within(self._vary(stage, coarse=True), most - for_step)
-        if stage == SHORT:
-            limit = min(max(planned, self._spent + for_step), most)
-            yield from self._within(self._improve(stage), limit)
+        yield from self._within(self._vary(SHORT, coarse=True), most - for_step)
+        limit = min(max(planned, self._spent + for_step), most)
+        yield from self._within(self._improve(SHORT), limit)
 
     def _find(self, stage: str) -> Requests:
         """From the untuned setting, find where the step learns, and bracket it roughly."""

@@ -36,9 +36,8 @@ def test_the_published_rows_stand_in_for_their_runs(benchmarks, noise_launcher, 
     noise_launcher.budget = 0
     words = *study.common, *study.words, "data=folder", "data.root=cifar10"
     found = spfl.compare(*words, out="again", reuse=published)
-    assert found.scores.tail_accuracy.tolist() == pytest.approx(
-        pd.read_csv(published / "scores.csv").tail_accuracy.tolist()
-    )
+    theirs = pd.read_csv(published / "scores.csv")
+    assert found.scores.tail_accuracy.tolist() == theirs.tail_accuracy.tolist()
 
 
 def test_a_known_miss_is_set_beside_the_best_values_known(benchmarks, noise_launcher, monkeypatch):
